@@ -1,0 +1,51 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import FileError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the folder and suffix of `path`, and move it there if the block succeeds.
+
+    If the block fails, the temporary file is removed and `path` stays as it was. A symbolic link is written through.
+
+    Raises:
+        FileError: If the file cannot be written.
+    """
+    target = checked_destination(Path(path))
+    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
+    try:
+        temporary.touch(exist_ok=False)  # tempfile would make it private to its owner.
+        try:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise FileError(f"{path}: cannot be written ({error.strerror or error}); choose another place") from error
+
+
+def checked_destination(path: Path) -> Path:
+    """The file that writing to `path` would create or replace, if that can be done."""
+    if "\0" in str(path):
+        raise FileError(f"{path}: is not a valid file name; choose another")
+    target = Path(os.path.realpath(path))
+    if not os.path.isdir(target.parent):
+        raise FileError(f"{path}: the folder {target.parent} does not exist; create it first")
+    exists = os.path.lexists(target)
+    if exists and not os.path.isfile(target):
+        raise FileError(f"{path}: is a folder or a special file; name an ordinary file")
+    if not os.access(target.parent, os.W_OK) or (exists and not os.access(target, os.W_OK)):
+        raise FileError(f"{path}: permission denied; choose a place that you may write to")
+    return target

@@ -1,0 +1,40 @@
+"""The one error of the file layer."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class FileError(ValueError):
+    """A file cannot be read or written. The message is one line: the file, the cause and the mend."""
+
+    def __init__(self, message: str) -> None:
+        # File names and cells may hold line breaks and terminal escapes.
+        super().__init__("".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in message))
+
+
+class Refusal(Exception):
+    """What is wrong with the file being read; `reading` adds the file's name."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn every failure to read `path` into a `FileError`."""
+    try:
+        yield
+    except Refusal as refusal:
+        place = path if refusal.line is None else f"{path}, line {refusal.line}"
+        raise FileError(f"{place}: {refusal}") from None
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise FileError(f"{path}: no such file; check the path") from error
+    except PermissionError as error:
+        raise FileError(f"{path}: permission denied; make the file readable") from error
+    except MemoryError as error:
+        raise FileError(f"{path}: does not fit in memory; split it, or save it in single precision") from error
+    except Exception as error:  # On damaged input, zipfile, zlib, scipy.io and h5py raise errors of every class.
+        cause = str(error)[:120] or type(error).__name__
+        raise FileError(f"{path}: is unreadable, damaged or cut short ({cause}); save or copy it again") from error

@@ -1,0 +1,53 @@
+"""From the bytes of a text file to its lines, without comments."""
+
+import codecs
+import re
+
+from .errors import Refusal
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+BYTE_ORDER_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+PLAIN_SIGNS = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "−": "-", "–": "-", "－": "-"}
+PLAIN_SIGNS |= {"“": '"', "”": '"', "\r\n": "\n", "\r": "\n"}
+BINARY_SIGNS = re.compile("[\0-\x08]")
+# A spreadsheet's #N/A or #DIV/0!, in any language, is a bad cell and not a comment.
+SPREADSHEET_ERROR = r"#(?:N/[ABDV]|NV|I/T|Н/Д|[^\s!?#a-z]{3,12}[!?])(?=[\s,;|\"]|$)"
+COMMENT_LINE = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})[#%]")
+# "5 %" and "5 %;" are percentages, so a comment after % starts with a word.
+TRAILING_COMMENT = re.compile(rf"(?<=[\dij)]) +(?:(?!{SPREADSHEET_ERROR})#|% *[^\W\d])[^\"]*$")
+OCTAVE_SHAPE = re.compile(r"^# (?:ndims|nnz):|^# type: .*(?:diagonal|range|permutation)", re.MULTILINE)
+
+
+def content_lines(data: bytes) -> list[str]:
+    """Every line of the file, with comments blanked so that lines keep their numbers."""
+    text = _decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
+    if BINARY_SIGNS.search(text):
+        raise Refusal("is neither text nor a .npy, .npz or .mat file; unpack it, or save it as one of those")
+    for sign, plain in PLAIN_SIGNS.items():
+        text = text.replace(sign, plain)
+    # In these formats the comments say what the numbers mean.
+    if text.startswith("%%MatrixMarket"):
+        raise Refusal("is in Matrix Market format; load it with scipy.io.mmread, and save it as .npy or .mat")
+    if "# name: " in text and (text.count("\n# type: ") > 1 or OCTAVE_SHAPE.search(text)):
+        raise Refusal("is in Octave's text format, and not one plain matrix; save it with -v7")
+    return [_without_comment(line) if "#" in line or "%" in line else line for line in text.split("\n")]
+
+
+def _without_comment(line: str) -> str:
+    return "" if COMMENT_LINE.match(line) else TRAILING_COMMENT.sub("", line)
+
+
+def _decode(data: bytes) -> str:
+    for marks, encoding in BYTE_ORDER_MARKS:
+        if data.startswith(marks):
+            return data.decode(encoding)
+    if data.count(0) > len(data) // 4:  # UTF-16 without a mark: half of every digit is a zero byte.
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every legacy code page, and the header, which is not, is dropped.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
