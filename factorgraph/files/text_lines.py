@@ -12,7 +12,7 @@ BYTE_ORDER_MARKS = (
 )
 PLAIN_SIGNS = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "−": "-", "–": "-", "－": "-"}
 PLAIN_SIGNS |= {"“": '"', "”": '"', "\r\n": "\n", "\r": "\n"}
-BINARY_SIGNS = re.compile("[\0-\x08]")
+BINARY_SIGNS = tuple(map(chr, range(ord("\t"))))
 # A spreadsheet's #N/A or #DIV/0!, in any language, is a bad cell and not a comment.
 SPREADSHEET_ERROR = r"#(?:N/[ABDV]|NV|I/T|Н/Д|[^\s!?#a-z]{3,12}[!?])(?=[\s,;|\"]|$)"
 COMMENT_LINE = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})[#%]")
@@ -24,7 +24,7 @@ OCTAVE_SHAPE = re.compile(r"^# (?:ndims|nnz):|^# type: .*(?:diagonal|range|permu
 def content_lines(data: bytes) -> list[str]:
     """Every line of the file, with comments blanked so that lines keep their numbers."""
     text = _decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
-    if BINARY_SIGNS.search(text):
+    if any(sign in text for sign in BINARY_SIGNS):
         raise Refusal("is neither text nor a .npy, .npz or .mat file; unpack it, or save it as one of those")
     for sign, plain in PLAIN_SIGNS.items():
         text = text.replace(sign, plain)
