@@ -1,0 +1,26 @@
+"""Noise models: P(y | field) and its Gaussian smoothing."""
+
+from .base import AdditiveNoise, Likelihood
+from .cavity import Cavity
+from .checker import check_likelihood
+from .gaussian import Gaussian
+from .heavy_tailed import Laplace, StudentT
+from .learning import learned
+from .mixture import BiGaussian, GaussianMixture
+from .probit import Probit
+from .scipy_noise import ScipyNoise
+
+__all__ = [
+    "AdditiveNoise",
+    "BiGaussian",
+    "Cavity",
+    "Gaussian",
+    "GaussianMixture",
+    "Laplace",
+    "Likelihood",
+    "Probit",
+    "ScipyNoise",
+    "StudentT",
+    "check_likelihood",
+    "learned",
+]

@@ -1,0 +1,44 @@
+"""What the factors see of the variables."""
+
+import attrs
+import numpy as np
+
+from ..numerics.arrays import Array
+
+
+@attrs.frozen(eq=False)
+class Cavity:
+    """Observations y, each with the mean u and the variance X of its field as the other factors see it.
+
+    `observation` and `mean` are (S,); `variance` is (S,), or (1,) when all share it. In a run these are the rows of
+    a frame. In density evolution they are quadrature nodes, and `weights` (S,), summing to 1, holds their
+    probabilities.
+
+    >>> cavity = Cavity(np.array([1.0, 3.0]), np.array([0.0, 1.0]), np.array([0.5]))
+    >>> cavity.average(cavity.residual**2)
+    2.5
+    """
+
+    observation: Array
+    mean: Array
+    variance: Array
+    weights: Array | None = None
+
+    @property
+    def residual(self) -> Array:
+        """d = y − u."""
+        difference: Array = self.observation - self.mean
+        return difference
+
+    @property
+    def count(self) -> float:
+        """How many observations stand behind an average: infinitely many in the theory."""
+        return self.mean.size if self.weights is None else np.inf
+
+    def average(self, values: Array) -> float:
+        """The mean of one value an observation."""
+        return float(np.mean(values) if self.weights is None or values.size == 1 else self.weights @ values)
+
+    def excess_variance(self) -> float:
+        """The power of the residuals that X does not explain: the estimate of the noise variance."""
+        return max(self.average(self.residual**2 - self.variance), 0.0)

@@ -1,0 +1,137 @@
+"""Tells the author of a likelihood what is wrong with it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import special
+
+from ..numerics import checks
+from ..numerics.arrays import Array, centre_and_spread
+from ..numerics.quadrature import smooth
+from .base import AdditiveNoise, Likelihood
+from .cavity import Cavity
+
+DRAWS = 20_000
+#: How often a right sampler is blamed, at each field.
+FALSE_ALARM = 1e-6
+FIELDS = (-0.7, 0.0, 1.3)
+DERIVATIVES = ("log_value", "first", "second", "third")
+
+
+def check_likelihood(likelihood: Likelihood, *, seed: int = 0) -> None:
+    """Check a likelihood's broadcasting, normalisation, sampler, tails and closed forms.
+
+    Returns nothing if all is well, and otherwise raises one `ValueError` that lists every fault found.
+
+    >>> check_likelihood(fg.Laplace(0.5))
+    """
+    checks.check_instance("likelihood", likelihood, Likelihood, "Laplace(0.5)")
+    rng = np.random.default_rng(seed)
+    try:
+        _raise_unless_usable(likelihood)
+    except ValueError:
+        if not likelihood.is_learned:
+            raise
+        # It has no parameters until it has seen data.
+        likelihood = likelihood.learn(Cavity(rng.laplace(size=500), np.zeros(500), np.array([0.1])))
+        _raise_unless_usable(likelihood)
+    faults: list[str] = []
+    for check in (_broadcasting, _distribution, _tails, _closed_form):
+        try:
+            faults += check(likelihood, rng)
+        except Exception as error:  # Whatever the user's code raises is one more fault to list.
+            faults.append(f"{check.__name__.strip('_').replace('_', ' ')}: {error}")
+    if faults:
+        raise ValueError(f"{type(likelihood).__name__} is not a sound likelihood:\n- " + "\n- ".join(faults))
+
+
+def _raise_unless_usable(likelihood: Likelihood) -> None:
+    try:
+        likelihood.observe(np.zeros(5), np.random.default_rng(0))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{type(likelihood).__name__}.sample fails on five draws: {error}") from error
+
+
+def _broadcasting(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[str]:
+    field = rng.standard_normal((3, 4))
+    y = likelihood.observe(field, np.random.default_rng(1))
+    if not np.array_equal(y, likelihood.observe(field, np.random.default_rng(1))):
+        yield "sample gives other draws for the same seed; draw from the rng argument alone"
+    together = likelihood.log_probability(y, field)
+    alone = [likelihood.log_probability(y[i, j : j + 1], field[i, j : j + 1])[0] for i, j in np.ndindex(3, 4)]
+    if not np.allclose(together.ravel(), alone):
+        yield "broadcasting: log_density of an array differs from log_density of its entries; make it elementwise"
+
+
+def _distribution(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[str]:
+    for field in FIELDS[1:2] if isinstance(likelihood, AdditiveNoise) else FIELDS:
+        draws = np.sort(likelihood.observe(np.full(DRAWS, field), rng)).astype(float)
+
+        def log_density(y: Array, field: float = field) -> Array:
+            return likelihood.log_probability(y, np.array(field))
+
+        if np.isneginf(log_density(draws)).mean() > 1e-3:
+            yield "sample draws values at which log_density is −inf; a density that underflows needs the log domain"
+            return
+        values = np.unique(draws)
+        if values.size < DRAWS / 10:
+            cuts, masses = values, np.append(np.exp(log_density(values)), 0)
+        else:
+            cuts = np.unique(draws[np.linspace(0, DRAWS - 1, 101).astype(int)])
+            masses = _masses(log_density, cuts)
+        # Discrete values too rare to have been drawn hold a little mass.
+        if abs(masses.sum() - 1) > 2e-3:
+            yield f"normalisation: at field {field:g}, exp(log_density) sums to {masses.sum():.4g} over y, not 1"
+        gap = np.abs(np.cumsum(masses)[:-1] / masses.sum() - np.searchsorted(draws, cuts, "right") / DRAWS).max()
+        # The Dvoretzky-Kiefer-Wolfowitz bound.
+        if gap > np.sqrt(np.log(2 / FALSE_ALARM) / (2 * DRAWS)):
+            yield f"sample does not follow log_density: at field {field:g} their distributions differ by {gap:.2g}"
+        if abs(masses.sum() - 1) > 2e-3:
+            return
+
+
+def _masses(log_density: Callable[[Array], Array], cuts: Array) -> Array:
+    """The mass below the first cut, between cuts and above the last; a very wide Gaussian stands in for a constant."""
+    reach = 1e3 * (cuts[-1] - cuts[0])
+    ends = np.concatenate([[cuts[0] - reach], cuts, [cuts[-1] + reach]])
+    lower, upper = ends[:-1], ends[1:]
+
+    def inside(row: Array, y: Array) -> Array:
+        clipped = np.clip(y, lower[row], upper[row])
+        return np.where(clipped == y, log_density(clipped), -np.inf)
+
+    breaks = np.stack([np.nextafter(lower, -np.inf), lower, upper, np.nextafter(upper, np.inf)], axis=1)
+    flat = (1e3 * reach) ** 2
+    log_masses = smooth(inside, lower, np.full(lower.size, flat), breaks).log_value
+    return np.asarray(np.exp(log_masses) * np.sqrt(2 * np.pi * flat))
+
+
+def _tails(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[str]:
+    y = likelihood.observe(np.zeros(1000), rng)
+    scale = centre_and_spread(y)[1] or 1.0
+    for side in (-1, 1):
+        values = likelihood.log_probability(y[:1], side * scale * np.geomspace(1, 1e4, 400))
+        finite = values[np.isfinite(values)]
+        # The logarithm of the smallest float is −745: a density that ends near there has underflowed.
+        if 0 < finite.size < values.size and -760 < finite[-1] < -600:
+            yield "tails: log_density underflows to −inf far out; write it in the log domain, not as log(density)"
+            return
+        if isinstance(likelihood, AdditiveNoise) and values[-1] > special.logsumexp(values[:100]):
+            yield "tails: log_density does not fall far from the noise's bulk; check its sign"
+            return
+
+
+def _closed_form(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[str]:
+    if type(likelihood).smoothed is Likelihood.smoothed:
+        return
+    additive = isinstance(likelihood, AdditiveNoise)
+    scale = centre_and_spread(likelihood.observe(np.zeros(1000), rng))[1] if additive else 1.0
+    for variance in scale**2 * np.array([0.01, 1, 100]):
+        field = scale * rng.standard_normal(30)
+        y = likelihood.observe(field + np.sqrt(variance) * rng.standard_normal(30), rng)
+        closed, numeric = likelihood.smoothed(y, field, variance), Likelihood.smoothed(likelihood, y, field, variance)
+        for order, name in enumerate(DERIVATIVES):
+            unit = np.abs(numeric[order]).max() + (variance + scale**2) ** (-order / 2)
+            if not np.all(np.abs(closed[order] - numeric[order]) <= 1e-4 * unit):
+                yield f"closed form: smoothed(...).{name} differs from quadrature at variance {variance:.3g}"
+                return

@@ -1,0 +1,80 @@
+"""Learning any likelihood's parameters by maximising Σ ln G."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+from scipy.optimize import minimize
+
+from ..numerics import checks
+from ..numerics.arrays import Array, centre_and_spread
+from .cavity import Cavity
+
+L = TypeVar("L")
+
+#: One step moves a positive parameter by at most e³. Early residuals say little of the noise, and a scale that
+#: fell to zero would have no gradient to come back by.
+LARGEST_MOVE = 3.0
+
+
+def learned(start: float, *, positive: bool = True) -> Any:
+    """Mark an attrs field of a likelihood as learned from the data, starting from `start`.
+
+    >>> @attrs.frozen
+    ... class Logistic(fg.AdditiveNoise):
+    ...     scale: float = learned(1.0)
+    ...     def log_density(self, noise):
+    ...         return -2 * np.logaddexp(noise / self.scale / 2, -noise / self.scale / 2) - np.log(self.scale)
+    ...     def sample(self, rng, shape):
+    ...         return rng.logistic(0, self.scale, shape)
+    >>> Logistic().is_learned
+    True
+    """
+    validator = checks.positive if positive else checks.finite
+    return attrs.field(default=start, validator=validator, metadata={"learned_is_positive": positive})
+
+
+def learned_fields(likelihood: object) -> dict[str, bool]:
+    """The marked fields, each with whether it must stay positive."""
+    kind = type(likelihood)
+    fields = attrs.fields(kind) if attrs.has(kind) else ()
+    return {f.name: f.metadata["learned_is_positive"] for f in fields if "learned_is_positive" in f.metadata}
+
+
+def residual_scale(cavity: Cavity) -> float:
+    """A positive scale in the units of y, to start a search from."""
+    return centre_and_spread(cavity.residual, cavity.weights)[1] + float(np.sqrt(cavity.variance.mean())) * 1e-3
+
+
+def fit(start: L, cavity: Cavity, fields: Mapping[str, bool], previous: L | None = None) -> L:
+    """Climb Σ ln G in `fields`, from the better of `start` and the previous step's likelihood."""
+
+    def loss(likelihood: Any) -> float:
+        return -cavity.average(likelihood.smoothed(cavity.observation, cavity.mean, cavity.variance).log_value)
+
+    origin: Any = start if type(previous) is not type(start) else min(start, previous, key=loss)
+    unit = residual_scale(cavity)
+
+    def moved(steps: Array) -> Any:
+        values = {
+            name: float(getattr(origin, name) * np.exp(step) if positive else getattr(origin, name) + unit * step)
+            for (name, positive), step in zip(fields.items(), steps, strict=True)
+        }
+        return attrs.evolve(origin, **values)
+
+    at_origin = loss(origin)
+
+    def objective(steps: Array) -> float:
+        return loss(moved(steps)) - at_origin
+
+    options: Any = {"maxiter": 8, "eps": 1e-4, "gtol": 1e-3}
+    best = minimize(
+        objective,
+        np.zeros(len(fields)),
+        method="L-BFGS-B",
+        bounds=[(-LARGEST_MOVE, LARGEST_MOVE)] * len(fields),
+        options=options,
+    )
+    fitted: L = moved(best.x)
+    return fitted

@@ -1,0 +1,89 @@
+"""Array types and small helpers that every layer shares."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator
+
+#: Lets an attrs class with array fields be compared with ``==``.
+SAME_ARRAY: Any = attrs.cmp_using(eq=np.array_equal)
+
+
+class Moments(NamedTuple):
+    """A mean and a variance: what a variable tells a factor."""
+
+    mean: Array
+    variance: Array
+
+
+class Field(NamedTuple):
+    """The factor exp(field·b − precision·b²/2): what a factor tells a variable."""
+
+    field: Array
+    precision: Array
+
+
+def read_only(values: npt.ArrayLike, dtype: npt.DTypeLike | None = float) -> Array:
+    """A private copy that cannot change under a frozen object."""
+    array = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def as_pairs(values: Array) -> Array:
+    """Complex (…, n) as real (…, 2n), each real part followed by its imaginary part."""
+    return np.ascontiguousarray(values).view(values.real.dtype)
+
+
+def as_complex(pairs: Array) -> Array:
+    """The inverse of `as_pairs`."""
+    return np.ascontiguousarray(pairs).view(np.result_type(pairs.dtype, np.complex64))
+
+
+def take_frames(item: Any, index: Array | slice) -> Any:
+    """Some frames of an array, or of nested named tuples of arrays. A leading axis of 1 is shared by all frames."""
+    if isinstance(item, np.ndarray):
+        return item if len(item) == 1 else item[index]
+    if isinstance(item, tuple) and hasattr(item, "_fields"):
+        return type(item)(*(take_frames(part, index) for part in item))
+    return item
+
+
+def object_array(items: list[Any]) -> Array:
+    """One Python object a frame, in a form that `take_frames` can index."""
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def sum_of_others(terms: Array, axis: int) -> Array:
+    """Σ_{j≠i} along an axis. Subtracting from the total would cancel when one term dominates, as at zero noise."""
+    terms = np.moveaxis(terms, axis, 0)
+    others = np.zeros_like(terms)
+    others[1:] = np.cumsum(terms[:-1], axis=0)
+    others[:-1] += np.cumsum(terms[:0:-1], axis=0)[::-1]
+    return np.moveaxis(others, 0, axis)
+
+
+def row_dot(left: Array, right: Array) -> Array:
+    """The scalar product of each frame's vectors, as a column (B, 1)."""
+    column: Array = np.vecdot(left, right)[:, None]
+    return column
+
+
+def blend(old: Array, new: Array, damping: float) -> Array:
+    """A damped update; `damping` is the weight of the old value."""
+    return new if damping == 0 else damping * old + (1 - damping) * new
+
+
+def centre_and_spread(values: Array, weights: Array | None = None) -> tuple[float, float]:
+    """The median, and the standard deviation of the Gaussian with the same central 90%. Outliers move neither."""
+    if weights is None:
+        ordered, cumulative = np.sort(values), (np.arange(values.size) + 0.5) / values.size
+    else:
+        order = np.argsort(values)
+        ordered, cumulative = values[order], (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    low, median, high = np.interp([0.05, 0.5, 0.95], cumulative, ordered)
+    return float(median), float(high - low) / (2 * 1.6448536)

@@ -1,0 +1,86 @@
+"""Argument checks whose messages name the argument and the mend."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+Validator = Callable[[Any, Any, Any], None]
+
+
+class InferenceWarning(UserWarning):
+    """Doubt about a result: no convergence, residuals unlike the assumed noise, or an unsuitable matrix."""
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:
+    """Require a finite real number in an interval; `ends` says which ends belong to it."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    number = float(value)
+    if number < low or (number == low and ends[0] == "("):
+        raise ValueError(f"{name} must be {'above' if ends[0] == '(' else 'at least'} {low:g}, not {number:g}")
+    if number > high or (number == high and ends[1] == ")"):
+        raise ValueError(f"{name} must be {'below' if ends[1] == ')' else 'at most'} {high:g}, not {number:g}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def within(low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> Validator:
+    """An attrs validator for `check_number`."""
+    return lambda _, attribute, value: check_number(attribute.name, value, low, high, ends)
+
+
+def count(least: int = 1) -> Validator:
+    """An attrs validator for `check_count`."""
+    return lambda _, attribute, value: check_count(attribute.name, value, least)
+
+
+def one_of(*choices: str) -> Validator:
+    """An attrs validator for a named option."""
+
+    def check(_: Any, attribute: Any, value: Any) -> None:
+        if value not in choices:
+            raise ValueError(f"{attribute.name} must be one of {', '.join(choices)}, not {value!r}")
+
+    return check
+
+
+def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Require an instance, where passing the class itself or a number is the usual slip."""
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be an instance of {kind.__name__}, such as {example}, not {value!r}")
+
+
+def checked_return(owner: object, method: str, values: Any, shape: tuple[int, ...]) -> Array:
+    """What a user's method returned, or an error that names the class and the method."""
+    name, array = f"{type(owner).__name__}.{method}", np.asarray(values)
+    if array.shape != shape:
+        raise ValueError(f"{name} returned shape {array.shape} where {shape} was due; make it elementwise")
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} returned {array.dtype} values; it must return real numbers")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} returned NaN; it must return numbers, and a log-density −inf where it is zero")
+    return array
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"this needs {module}: pip install 'replica-factorgraph[{extra}]'") from error
+
+
+finite = within()
+non_negative = within(0)
+positive = within(0, ends="(]")

@@ -1,0 +1,23 @@
+"""Batched linear algebra."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .arrays import Array
+
+#: From this size on, two triangular LAPACK calls a matrix beat NumPy's batched general inverse.
+SMALLEST_LOOPED = 12
+
+
+def inverse_factor(matrices: Array) -> Array:
+    """Z with ZᵀZ the inverse of each positive definite matrix in (B, K, K). The input may be overwritten."""
+    if matrices.shape[-1] < SMALLEST_LOOPED:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    matrices = np.ascontiguousarray(matrices, float)
+    for matrix in matrices:
+        # The transpose is in Fortran order, so both calls work in place.
+        factor, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("a posterior's precision matrix is not positive definite")
+        lapack.dtrtri(factor, lower=False, overwrite_c=True)
+    return matrices

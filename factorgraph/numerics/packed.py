@@ -1,0 +1,141 @@
+"""A ±1 matrix at one bit an entry."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib.util import find_spec
+from itertools import pairwise
+from typing import Any
+
+import attrs
+import numpy as np
+import numpy.typing as npt
+
+from . import checks, packed_numpy
+from .arrays import Array, Seed
+
+#: With fewer bytes than this NumPy finishes before numba has loaded. The results are the same.
+SMALLEST_COMPILED = 2**15
+#: Below this many bytes, starting threads costs more than they save.
+SMALLEST_THREADED = 2**21
+
+
+@cache
+def has_compiled_kernels() -> bool:
+    """Whether the `fast` extra is installed."""
+    return find_spec("numba") is not None
+
+
+@attrs.frozen(eq=False)
+class PackedMatrix:
+    """An (N, K) or (B, N, K) matrix of ±`scale`, in a 32nd of the memory of float32. `fg.infer` accepts it.
+
+    `bits` is (…, ⌈K/8⌉, N): byte [j, μ] holds columns 8j to 8j + 7 of row μ, lowest bit first, and 0 means plus.
+
+    >>> packed = PackedMatrix.from_array([[0.5, -0.5, 0.5], [-0.5, -0.5, 0.5]])
+    >>> packed.shape, packed @ np.array([1.0, 2.0, 4.0])
+    ((2, 3), array([1.5, 0.5]))
+    """
+
+    bits: Array = attrs.field(repr=False, converter=np.ascontiguousarray)
+    columns: int = attrs.field(validator=checks.count())
+    scale: float = attrs.field(default=1.0, validator=checks.positive, converter=float)
+
+    def __attrs_post_init__(self) -> None:
+        groups = -(-self.columns // 8)
+        if self.bits.dtype != np.uint8 or self.bits.ndim not in (2, 3) or self.bits.shape[-2] != groups:
+            raise ValueError(f"bits must be uint8 of shape (…, {groups}, N), not {self.bits.dtype} {self.bits.shape}")
+
+    @classmethod
+    def random(cls, rows: int, columns: int, seed: Seed, scale: float = 1.0) -> "PackedMatrix":
+        """Independent fair signs, straight from the generator's raw bits."""
+        groups = -(-columns // 8)
+        words = np.random.default_rng(seed).integers(2**64, size=-(-groups * rows // 8), dtype=np.uint64)
+        return cls(
+            words.astype("<u8", copy=False).view(np.uint8)[: groups * rows].reshape(groups, rows), columns, scale
+        )
+
+    @classmethod
+    def from_array(cls, matrix: npt.ArrayLike) -> "PackedMatrix":
+        """Pack an array whose entries all have one size."""
+        array = np.asarray(matrix)
+        if array.ndim not in (2, 3) or not array.size or np.iscomplexobj(array) or np.ptp(np.abs(array)) != 0:
+            raise ValueError("matrix must be real, (N, K) or (B, N, K), with entries ±s for one s, to be packed")
+        bits = np.packbits(array < 0, axis=-1, bitorder="little").swapaxes(-1, -2)
+        return cls(bits, array.shape[-1], abs(array.flat[0]))
+
+    @classmethod
+    def stack(cls, matrices: Sequence["PackedMatrix"]) -> "PackedMatrix":
+        """One (B, N, K) matrix from B of the same shape and scale."""
+        if len({(matrix.shape, matrix.scale) for matrix in matrices}) != 1:
+            raise ValueError("matrices must have one shape and one scale to be stacked")
+        return attrs.evolve(matrices[0], bits=np.stack([matrix.bits for matrix in matrices]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.bits.shape[:-2], self.bits.shape[-1], self.columns)
+
+    def toarray(self, dtype: npt.DTypeLike = np.float64) -> Array:
+        """The plain array, (…, N, K)."""
+        patterns = self.scale * (1.0 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1))
+        entries = np.take(patterns.astype(dtype), self.bits.swapaxes(-1, -2), axis=0)
+        return entries.reshape(*self.shape[:-1], -1)[..., : self.columns]
+
+    def __matmul__(self, vector: npt.ArrayLike) -> Array:
+        """A·x for one x, (K,)."""
+        if np.shape(vector) != (self.columns,):
+            raise ValueError(
+                f"a packed matrix multiplies one vector of shape ({self.columns},), not {np.shape(vector)}"
+            )
+        return self.forward(np.asarray(vector)[None]).reshape(self.shape[:-1])
+
+    def forward(self, vectors: Array) -> Array:
+        """A·x for each row x of (B, K); returns (B, N)."""
+        if np.iscomplexobj(vectors):
+            return np.asarray(self.forward(vectors.real) + 1j * self.forward(vectors.imag))
+        bits, frames = self._stacked(vectors, self.columns)
+        padded = np.zeros((frames, bits.shape[1] * 8))
+        padded[:, : self.columns] = vectors
+        result = np.zeros((frames, bits.shape[2]))
+        self._run(self._kernels().forward, (bits, padded, result), bits.shape[2])
+        return self._scaled(result, vectors)
+
+    def adjoint(self, vectors: Array) -> Array:
+        """Aᵀ·g for each row g of (B, N); returns (B, K)."""
+        if np.iscomplexobj(vectors):
+            return np.asarray(self.adjoint(vectors.real) + 1j * self.adjoint(vectors.imag))
+        bits, frames = self._stacked(vectors, self.bits.shape[-1])
+        doubles = np.empty((frames, bits.shape[2]))
+        doubles[:] = vectors
+        result = np.empty((frames, bits.shape[1] * 8))
+        self._run(self._kernels().adjoint, (bits, doubles, result), bits.shape[1])
+        return self._scaled(result[:, : self.columns], vectors)
+
+    def _stacked(self, vectors: Array, length: int) -> tuple[Array, int]:
+        bits = self.bits.reshape(-1, *self.bits.shape[-2:])
+        if vectors.shape[1:] != (length,) or (len(bits) != len(vectors) and 1 not in (len(bits), len(vectors))):
+            raise ValueError(f"vectors of shape {vectors.shape} do not fit a packed matrix of shape {self.shape}")
+        return bits, max(len(bits), len(vectors))
+
+    def _scaled(self, result: Array, like: Array) -> Array:
+        return (result * self.scale).astype(np.float32 if like.dtype == np.float32 else float, copy=False)
+
+    def _kernels(self) -> Any:
+        if self.bits.size < SMALLEST_COMPILED or not has_compiled_kernels():
+            return packed_numpy
+        from . import packed_numba
+
+        return packed_numba
+
+    def _run(self, kernel: Callable[..., None], arrays: tuple[Array, ...], length: int) -> None:
+        """Each thread owns a range of outputs, so the sums do not depend on the number of threads."""
+        threads = 1
+        if self.bits.shape[-1] * self.bits.shape[-2] >= SMALLEST_THREADED:
+            threads = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
+        if threads == 1:
+            kernel(*arrays, 0, length)
+            return
+        ranges = pairwise(length * part // threads for part in range(threads + 1))
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda ends: kernel(*arrays, *ends), ranges))

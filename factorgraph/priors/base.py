@@ -1,0 +1,129 @@
+"""An alphabet, and the belief in its points given a field."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..numerics.arrays import Array, Field, Moments, as_pairs
+
+
+class Prior:
+    """An alphabet of M `points` with probabilities `weights`, of shape (M,), (K, M) or (…, K, M).
+
+    A subclass supplies those two attributes. The bits of a point are the binary digits of its index. Fields and
+    moments are real arrays (…, K), or (…, 2K) for a complex alphabet, each real part followed by its imaginary part.
+
+    >>> class Sparse(Prior):
+    ...     points = np.array([0.0, 1.0])
+    ...     weights = np.array([0.9, 0.1])
+    >>> Sparse().power
+    0.1
+    """
+
+    __slots__ = ()
+    points: Any
+    weights: Any
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(np.iscomplexobj(self.points))
+
+    @property
+    def labels(self) -> Array:
+        """The bits of each point, (M, bits), most significant first."""
+        size = len(self.points)
+        return np.arange(size)[:, None] >> np.arange(max((size - 1).bit_length(), 1))[::-1] & 1
+
+    @property
+    def log_weights(self) -> Array | None:
+        """ln of the weights, up to a constant; None when all points are equally likely."""
+        weights = np.asarray(self.weights, float)
+        if weights.ndim == 1 and np.all(weights == weights[0]):
+            return None
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(weights))
+
+    @property
+    def power(self) -> float:
+        """E|b|², averaged over the symbols."""
+        log_weights, energies = self.log_weights, np.abs(self.points) ** 2
+        return float(np.mean(energies if log_weights is None else special.softmax(log_weights, axis=-1) @ energies))
+
+    def bits(self, symbols: Array) -> Array:
+        """The bits (…, bits) of the point nearest to each symbol (…)."""
+        bits: Array = self.labels[self._nearest(symbols)]
+        return bits
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Random symbols of shape (…, K)."""
+        points, log_weights = np.asarray(self.points), self.log_weights
+        if log_weights is None:
+            return points[rng.integers(points.size, size=shape)]
+        cumulative = np.cumsum(special.softmax(log_weights, axis=-1), axis=-1)[..., :-1]
+        return np.asarray(points[(rng.random((*shape, 1)) >= cumulative).sum(axis=-1)])
+
+    def log_belief(self, evidence: Field, log_weights: Array | None) -> Array:
+        """ln of weight·exp(h b − Γ b²/2) for each point b, (…, K, M), not normalised."""
+        coordinates = self._coordinates(evidence.field.dtype)
+        field, precision = (part.reshape(-1, coordinates.shape[1]) for part in np.broadcast_arrays(*evidence))
+        logits = field @ coordinates.T - precision @ (coordinates.T**2 / 2)
+        logits = logits.reshape(*evidence.field.shape[:-1], -1, len(coordinates))
+        if log_weights is None:
+            return np.asarray(logits)
+        # A huge field would swallow the weights in rounding unless it is centred first.
+        return np.asarray(logits - logits.max(axis=-1, keepdims=True) + log_weights)
+
+    def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
+        """The mean and the variance of each real coordinate, shaped as the field."""
+        probabilities = special.softmax(self.log_belief(evidence, log_weights), axis=-1)
+        mean, variance = self.moments(probabilities)
+        return Moments(mean.reshape(evidence.field.shape), variance.reshape(evidence.field.shape))
+
+    def moments(self, probabilities: Array) -> Moments:
+        """The moments of each real coordinate under probabilities (…, K, M)."""
+        coordinates = self._coordinates(probabilities.dtype)
+        mean = probabilities @ coordinates
+        variance = np.einsum("...m,...md->...d", probabilities, (coordinates - mean[..., None, :]) ** 2)
+        return Moments(mean.reshape(*mean.shape[:-2], -1), variance.reshape(*mean.shape[:-2], -1))
+
+    def bit_llr(self, log_belief: Array) -> Array:
+        """ln P(bit 0)/P(bit 1) from (…, K, M): (…, K, bits), or (…, K) for an alphabet of two points."""
+        if log_belief.shape[-1] == 2:
+            return np.asarray(log_belief[..., 0] - log_belief[..., 1])
+        ratios = [
+            np.logaddexp.reduce(log_belief[..., bit == 0], axis=-1)
+            - np.logaddexp.reduce(log_belief[..., bit == 1], axis=-1)
+            for bit in self.labels.T
+        ]
+        return np.stack(ratios, axis=-1)
+
+    def _nearest(self, symbols: Array) -> Array:
+        return np.asarray(np.abs(np.asarray(symbols)[..., None] - self.points).argmin(axis=-1))
+
+    def _coordinates(self, dtype: np.dtype[Any]) -> Array:
+        column = np.asarray(self.points)[:, None]
+        return (as_pairs(column) if self.is_complex else column).astype(dtype)
+
+
+def check_alphabet(points: Array, weights: Array) -> None:
+    if points.ndim != 1 or points.size < 2 or not np.isfinite(points).all() or np.unique(points).size < points.size:
+        raise ValueError("points must be a list of at least two different finite numbers")
+    if weights.shape[-1:] != points.shape:
+        raise ValueError(f"weights has shape {weights.shape}; its last axis must match the {points.size} points")
+    if not (np.all(weights >= 0) and np.allclose(weights.sum(axis=-1), 1, atol=1e-5)):
+        raise ValueError("weights must be probabilities that sum to 1 over the points")
+
+
+def with_bit_llr(log_weights: Array | None, labels: Array, llr: Array | None) -> Array | None:
+    """Log-weights (…, K, M) after independent evidence on each bit, (…, K, bits) or (…, K) for one bit."""
+    if llr is None:
+        return log_weights
+    by_bit = np.atleast_1d(llr)[..., None] if labels.shape[1] == 1 else llr
+    if np.isnan(by_bit).any() or by_bit.shape[-1:] != labels.shape[1:]:
+        raise ValueError(f"llr must be free of NaN and shaped (…, K, {labels.shape[1]}); its shape is {llr.shape}")
+    evidence: Array = special.log_expit(by_bit[..., None, :] * (1 - 2 * labels)).sum(axis=-1)
+    total = evidence if log_weights is None else evidence + log_weights
+    if np.isneginf(total).all(axis=-1).any():
+        raise ValueError("llr and the weights together rule out every point of some symbol")
+    return total

@@ -1,0 +1,68 @@
+"""Symbols of ±1."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import numpy.typing as npt
+
+from ..numerics.arrays import SAME_ARRAY, Array, Field, Moments, read_only
+from .base import Prior, with_bit_llr
+
+SIGNS = read_only([1.0, -1.0])
+
+
+@attrs.frozen(repr=False)
+class Binary(Prior):
+    """Symbols of ±1; bit 0 is +1.
+
+    `probability` is P(b = +1): one number, or (…, K) for a prior on each symbol. `llr`, (…, K), adds evidence
+    from elsewhere, such as a decoder.
+
+    >>> Binary([0.5, 1.0]).weights
+    array([[0.5, 0.5],
+           [1. , 0. ]])
+    """
+
+    probability: Array = attrs.field(default=0.5, converter=read_only, eq=SAME_ARRAY, hash=False)
+    llr: Array | None = attrs.field(
+        default=None, kw_only=True, converter=attrs.converters.optional(read_only), eq=SAME_ARRAY, hash=False
+    )
+    points = SIGNS
+
+    def __attrs_post_init__(self) -> None:
+        if not np.all((self.probability >= 0) & (self.probability <= 1)):
+            raise ValueError("probability must lie between 0 and 1; pass log-likelihood ratios as llr=")
+        with_bit_llr(None, self.labels, self.llr)
+
+    @property
+    def weights(self) -> Any:
+        return np.stack([self.probability, 1 - self.probability], axis=-1)
+
+    @property
+    def log_weights(self) -> Array | None:
+        if self.llr is None and self.probability.ndim == 0 and self.probability == 0.5:
+            return None
+        return with_bit_llr(super().log_weights, self.labels, self.llr)
+
+    @property
+    def power(self) -> float:
+        return 1.0
+
+    def with_llr(self, llr: npt.ArrayLike) -> "Binary":
+        """This prior with evidence (…, K) on its bits."""
+        return attrs.evolve(self, llr=llr)
+
+    def log_belief(self, evidence: Field, log_weights: Array | None) -> Array:
+        # b² = 1, so the precision drops out; leaving it in would only add rounding.
+        logits = np.stack([evidence.field, -evidence.field], axis=-1)
+        return logits if log_weights is None else logits + log_weights
+
+    def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
+        field = evidence.field
+        mean = np.tanh(field if log_weights is None else field + (log_weights[..., 0] - log_weights[..., 1]) / 2)
+        return Moments(mean, 1 - mean * mean)
+
+    def __repr__(self) -> str:
+        probability = "" if np.array_equal(self.probability, 0.5) else np.array2string(self.probability, threshold=6)
+        return f"Binary({probability})" + ("" if self.llr is None else f".with_llr(<{self.llr.shape}>)")
