@@ -1,0 +1,90 @@
+"""One step's view of the likelihood, as an ansatz needs it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..likelihoods import AdditiveNoise, Cavity, Likelihood
+from ..numerics.arrays import centre_and_spread
+from ..numerics.checks import checked_return
+from ..numerics.quadrature import Smoothed
+from .saddle import SaddleSolver
+
+#: Γ averages the curvature of ln G, so it must rest on about this many observations, or on a tenth of them.
+LEAST_SUPPORT = 30
+
+
+class Smoother:
+    """The smoothed `likelihood` during one step; `sample` holds the observations that the step is tuned on.
+
+    Both methods return ln G and its derivatives as `log_value`, `first`, `second` and `third`, each shaped (S,).
+
+    >>> sample = fg.Cavity(np.array([1.0, -2.0]), np.zeros(2), np.array([0.5]))
+    >>> Smoother(fg.Gaussian(0.5), sample).at_saddle(sample, 1.0).first.round(9)
+    array([ 0.5, -1. ])
+    """
+
+    def __init__(self, likelihood: Likelihood, sample: Cavity, least_variance: float = 1e-100) -> None:
+        self.likelihood, self.sample, self._least_variance = likelihood, sample, least_variance
+        self._at_sample = self._evaluate(sample, 0.0)
+        if sample.weights is None:
+            self._widen_until_supported()
+
+    def at(self, cavity: Cavity, width: float = 0.0) -> Smoothed:
+        """The derivatives at u, smoothed by X + `width`."""
+        return self._at_sample if cavity is self.sample and width == 0 else self._evaluate(cavity, width)
+
+    def at_saddle(self, cavity: Cavity, width: float) -> Smoothed:
+        """The derivatives at θ̃, the global minimum of (θ − u)²/(2·width) − ln G(θ; X)."""
+        return self.at(cavity) if width == 0 else self._saddle(cavity, width)
+
+    @cached_property
+    def spread(self) -> float:
+        """The scale on which the messages vary: that of the residuals for additive noise, else that of the field."""
+        sample = self.sample
+        variance = max(sample.average(sample.variance), self._least_variance)
+        if isinstance(self.likelihood, AdditiveNoise):
+            return max(centre_and_spread(sample.residual, sample.weights)[1], float(np.sqrt(variance)) / 2)
+        return float(np.sqrt(sample.average(sample.mean**2) + variance))
+
+    @cached_property
+    def difference_step(self) -> float:
+        """Half the span of a central difference in u: wide enough to count the jumps of g, which belong in Γ."""
+        if isinstance(self.likelihood, AdditiveNoise):
+            return 0.2 * self.spread
+        curvature = -self.sample.average(self._at_sample.second)
+        variance = max(self.sample.average(self.sample.variance), self._least_variance)
+        return 0.2 * float(
+            np.sqrt(variance if curvature <= 0 else np.sqrt(variance * min(1 / curvature, self.spread**2)))
+        )
+
+    @cached_property
+    def _saddle(self) -> SaddleSolver:
+        return SaddleSolver(self.at, self.sample, isinstance(self.likelihood, AdditiveNoise), self.spread)
+
+    def _evaluate(self, cavity: Cavity, width: float) -> Smoothed:
+        variance = np.maximum(cavity.variance, self._least_variance) + width
+        result = self.likelihood._interpolated(cavity.observation, cavity.mean, variance)
+        parts = (np.broadcast_to(part, cavity.mean.shape) if np.size(part) == 1 else part for part in result)
+        return Smoothed(*(checked_return(self.likelihood, "smoothed", part, cavity.mean.shape) for part in parts))
+
+    def _widen_until_supported(self) -> None:
+        """Put a floor under X where the likelihood has a kink or an edge.
+
+        As X vanishes, all the curvature moves into a sliver that no observation falls in. Γ would drop to zero and
+        the beliefs would be forgotten just as they became certain.
+        """
+        sample = self.sample
+        needed = min(LEAST_SUPPORT, sample.count / 10)
+        floor = 0.0
+        while True:
+            curvature = -self._at_sample.second
+            top = np.abs(curvature).max()
+            if top > 0 and (curvature / top).sum() > np.sqrt(needed * np.square(curvature / top).sum()):
+                return
+            ceiling = sample.average(sample.mean**2) + self.spread**2
+            floor = 4 * max(floor, float(np.median(sample.variance)), 1e-6 * self.spread**2, 1e-11 * ceiling)
+            if floor > ceiling:
+                return
+            self._least_variance = floor
+            self._at_sample = self._evaluate(sample, 0.0)

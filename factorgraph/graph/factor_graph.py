@@ -1,0 +1,136 @@
+"""The factor graph of y ~ P(y | A·b)."""
+
+import copy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
+from ..numerics import checks
+from ..numerics.arrays import Array
+from ..priors import Binary, Prior
+from . import inputs
+from .frames import Frames
+from .nodes import FactorNode, VariableNode
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.axes import Axes
+
+#: networkx keeps a dictionary an edge; a million of them take about half a gigabyte.
+MOST_NETWORKX_EDGES = 1_000_000
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class FactorGraph:
+    """A `matrix` (…, N, K), `observations` (…, N), a prior and a likelihood. Leading axes are frames and broadcast.
+
+    The matrix may also be a scipy sparse matrix, a LinearOperator or a `PackedMatrix`. Nodes are made on demand, so
+    a large graph costs no objects; `variable_node` and `factor_node` name the classes to make them from.
+
+    >>> graph = FactorGraph([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2])
+    >>> graph
+    FactorGraph(3 factors × 2 variables, Binary(), Gaussian(variance=None))
+    >>> graph.to_networkx(replicas=3).number_of_edges()
+    18
+    """
+
+    matrix: Any = attrs.field(converter=inputs.as_matrix)
+    observations: Any
+    prior: Prior = Binary()
+    likelihood: Likelihood = Gaussian()
+    variable_node: type[VariableNode] = attrs.field(default=VariableNode, kw_only=True)
+    factor_node: type[FactorNode] = attrs.field(default=FactorNode, kw_only=True)
+    #: The leading axes that the matrix and the observations broadcast to.
+    frame_shape: tuple[int, ...] = attrs.field(init=False)
+    _frames: Frames = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        checks.check_instance("prior", self.prior, Prior, "Binary() or Constellation.qam(16)")
+        observations = inputs.as_numbers("observations", self.observations)
+        inputs.check_finite("observations", observations)
+        observations, frame_shape = inputs.fit_observations(self.matrix.shape, observations)
+        frames = Frames.of(self.matrix, observations, frame_shape, self.prior)
+        for name, value in (("observations", observations), ("frame_shape", frame_shape), ("_frames", frames)):
+            object.__setattr__(self, name, value)
+        self._check_likelihood()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of factor nodes and of variable nodes."""
+        return self._frames.operator.shape[0], self.matrix.shape[-1]
+
+    def variable(self, index: int, frame: int = 0) -> VariableNode:
+        """The node of one symbol; `frame` counts through the frames in order."""
+        index, log_weights = range(self.shape[1])[index], self._frames.log_weights
+        if log_weights is not None:
+            log_weights = np.broadcast_to(log_weights, (self._frames.count, self.shape[1], log_weights.shape[2]))
+            log_weights = log_weights[frame, index][None]
+        return self.variable_node(index, range(self.shape[0]), self.prior, log_weights)
+
+    def factor(self, index: int, frame: int = 0) -> FactorNode:
+        """The node of one observation."""
+        index, frames = range(self.shape[0])[index], self._frames
+        weights = np.broadcast_to(self._array, (frames.count, *frames.operator.shape))[frame, index]
+        return self.factor_node(index, range(weights.size), frames.observed.values[frame, index], weights)
+
+    def to_networkx(self, replicas: int = 1) -> "nx.Graph[Any]":
+        """The bipartite graph of one frame, with each matrix entry as its edge's `weight`.
+
+        Factors are named ("y", μ). Variables are ("b", k), or ("b", k, a) in replica a of several, all of which
+        share the factors.
+        """
+        import networkx as nx
+
+        checks.check_count("replicas", replicas)
+        if self._frames.count > 1:
+            raise ValueError(f"the graph holds {self._frames.count} frames; build a FactorGraph of the one to view")
+        edges = self.shape[0] * self.shape[1] * replicas
+        if edges > MOST_NETWORKX_EDGES:
+            raise ValueError(f"a networkx view holds at most {MOST_NETWORKX_EDGES:,} edges, and this has {edges:,}")
+        weights = self._array[0, :, ::2] - 1j * self._array[0, :, 1::2] if self.prior.is_complex else self._array[0]
+        view: nx.Graph[Any] = nx.Graph()
+        for row, observation in enumerate(self._frames.observed.values[0]):
+            view.add_node(("y", row), bipartite=0, observation=float(observation))
+        for replica, column in np.ndindex(replicas, self.shape[1]):
+            name = ("b", column, replica) if replicas > 1 else ("b", column)
+            view.add_node(name, bipartite=1, replica=replica)
+            view.add_weighted_edges_from((("y", row), name, w.item()) for row, w in enumerate(weights[:, column]))
+        return view
+
+    def draw(self, replicas: int = 1, axes: "Axes | None" = None) -> "Axes":
+        """Draw a small graph. To see its messages, draw a `State` instead."""
+        from .drawing import draw_graph
+
+        return draw_graph(self.shape, replicas, self.to_networkx, axes)
+
+    def _check_likelihood(self) -> None:
+        checks.check_instance("likelihood", self.likelihood, Likelihood, "Gaussian(0.25)")
+        if self.shape[0] > self.observations.shape[-1] and not isinstance(self.likelihood, AdditiveNoise):
+            raise ValueError(
+                f"{type(self.likelihood).__name__} describes real observations only, and these are complex; "
+                "stack the real and imaginary parts of matrix and observations as rows of a real problem"
+            )
+
+    def _with_likelihood(self, likelihood: Likelihood) -> "FactorGraph":
+        """The same problem under another likelihood, without another pass over the matrix."""
+        graph = copy.copy(self)
+        object.__setattr__(graph, "likelihood", likelihood)
+        graph._check_likelihood()
+        return graph
+
+    @property
+    def _has_own_nodes(self) -> bool:
+        stock = (VariableNode, FactorNode, FactorGraph.variable, FactorGraph.factor)
+        return (self.variable_node, self.factor_node, type(self).variable, type(self).factor) != stock
+
+    @cached_property
+    def _array(self) -> Array:
+        return self._frames.operator.toarray()
+
+    def __repr__(self) -> str:
+        frames = f"{' × '.join(map(str, self.frame_shape))} frames of " if self.frame_shape else ""
+        size = f"{self.shape[0]} factors × {self.shape[1]} variables"
+        return f"{type(self).__name__}({frames}{size}, {self.prior!r}, {self.likelihood!r})"

@@ -1,0 +1,106 @@
+"""A problem in the one form that the backends work on: real coordinates, and one leading axis of frames."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..ansatz.rules import Observed
+from ..numerics.arrays import Array, Field, Moments, take_frames
+from ..priors import Binary, Constellation, Prior
+from ..priors.base import check_alphabet
+from . import inputs, matrices
+from .operator import Operator, split_rows
+
+#: A product A·m is good to a few units in the last place; this many are taken as noise that is always there.
+ROUNDING_UNITS = 4
+
+
+@attrs.frozen(eq=False)
+class Frames:
+    operator: Operator
+    observed: Observed
+    prior: Prior
+    #: (B or 1, K or 1, M), or None when all points are equally likely.
+    log_weights: Array | None
+
+    @classmethod
+    def of(cls, matrix: Any, observations: Array, frame_shape: tuple[int, ...], prior: Prior) -> "Frames":
+        dtype = inputs.working_precision(matrix, observations)
+        complex_matrix = getattr(matrix, "dtype", dtype).kind == "c"
+        complex_rows, complex_symbols = complex_matrix or observations.dtype.kind == "c", prior.is_complex
+        if complex_symbols and not complex_rows:
+            raise ValueError("prior is complex, but matrix and observations are real; pass the complex observations")
+        y = observations.reshape(1, -1) if not frame_shape else inputs.flatten_frames(observations, frame_shape, 1)
+        if complex_rows:
+            y = split_rows(y.astype(np.result_type(dtype, 1j), copy=False))
+        y = y.astype(dtype, copy=False)
+        if len(y) < math.prod(frame_shape):
+            y = np.broadcast_to(y, (math.prod(frame_shape), y.shape[1]))
+        wrapped = matrices.wrap(
+            matrix, np.result_type(dtype, 1j if complex_matrix or complex_symbols else 1.0), frame_shape
+        )
+        if complex_rows and not complex_symbols and isinstance(wrapped, matrices.ArrayMatrix):
+            # The two halves of a row have their own energies here, so this is the stacked real problem.
+            wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array)), False
+        operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype)
+        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols))
+        return cls(operator, observed, prior, _log_weights(prior, frame_shape, matrix.shape[-1], dtype))
+
+    @property
+    def count(self) -> int:
+        return len(self.observed.values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.observed.values.dtype
+
+    def belief(self, evidence: Field) -> Moments:
+        """The prior's belief given evidence (B, K), or (B, N, K) on edges."""
+        log_weights = self.log_weights
+        if log_weights is not None and evidence.field.ndim == 3:
+            log_weights = log_weights[:, None]
+        return self.prior.belief(evidence, log_weights)
+
+    def no_evidence(self) -> Field:
+        zeros = np.zeros((self.count, self.operator.shape[1]), self.dtype)
+        return Field(zeros, zeros)
+
+    def take(self, frames: Array | slice) -> "Frames":
+        observed, log_weights = take_frames(self.observed, frames), take_frames(self.log_weights, frames)
+        return Frames(self.operator.take(frames), observed, self.prior, log_weights)
+
+
+def _observe(matrix: Any, operator: Operator, y: Array, symbol_power: float) -> Observed:
+    energy, limits = operator.row_energy, np.finfo(y.dtype)
+    power = energy.sum(axis=1, keepdims=True) * (symbol_power / energy.shape[1])
+    strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
+    if not math.isfinite(strongest):
+        matrices.explain_infinite_energy(matrix)
+    resolution = (ROUNDING_UNITS * limits.eps) ** 2
+    floor = resolution * np.where(power > 0, power, min(loudest, 1e15) ** 2 or 1.0).astype(y.dtype)
+    too_large = max(math.sqrt(strongest), loudest) > math.sqrt(float(limits.max) / y.shape[1]) / 100
+    if too_large or floor.min() < 1e3 * limits.tiny:
+        raise ValueError(
+            f"matrix and observations are too large or too small for {y.dtype}; rescale both, or use float64"
+        )
+    informative = None if energy.all() else (energy > 0) | (power == 0)
+    return Observed(y, informative, power, floor)
+
+
+def _log_weights(prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: np.dtype[Any]) -> Array | None:
+    if not isinstance(prior, Binary | Constellation):  # These two have checked themselves.
+        check_alphabet(np.asarray(prior.points), np.asarray(prior.weights))
+    log_weights = prior.log_weights
+    if log_weights is None:
+        return None
+    log_weights = np.atleast_2d(log_weights)
+    try:
+        np.broadcast_to(log_weights[..., 0], (*frame_shape, symbols))
+    except ValueError:
+        raise ValueError(
+            f"prior is for symbols of shape {log_weights.shape[:-1]}, but matrix and observations have "
+            f"{(*frame_shape, symbols)}; give one prior for all symbols, or one for each"
+        ) from None
+    return inputs.flatten_frames(log_weights.astype(dtype), frame_shape, 2)

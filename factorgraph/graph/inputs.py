@@ -1,0 +1,78 @@
+"""Turning what a user passes into a matrix and observations of known shape and precision."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..numerics.arrays import Array
+from ..numerics.packed import PackedMatrix
+
+
+def as_numbers(name: str, values: Any) -> Array:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them, or drop their rows")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {array.dtype}; convert it with np.asarray({name}, float)")
+    return array
+
+
+def as_matrix(matrix: Any) -> Any:
+    if not (isinstance(matrix, PackedMatrix | LinearOperator) or sparse.issparse(matrix)):
+        matrix = as_numbers("matrix", matrix)
+    shape = matrix.shape
+    if len(shape) < 2:
+        raise ValueError(f"matrix has shape {shape}, and must be (…, N, K); for one symbol pass matrix[:, None]")
+    if 0 in shape:
+        missing = "rows" if shape[-2] == 0 else "columns" if shape[-1] == 0 else "frames"
+        raise ValueError(f"matrix has shape {shape}: it has no {missing}")
+    return matrix
+
+
+def fit_observations(matrix_shape: tuple[int, ...], observations: Array) -> tuple[Array, tuple[int, ...]]:
+    """The observations as (…, N), and the shape of the frames."""
+    rows, shape = matrix_shape[-2], observations.shape
+    both = f"matrix has shape {matrix_shape} and observations {shape}"
+    if shape[-2:] == (rows, 1):
+        if rows > 1:
+            observations = observations[..., 0]
+        elif len(shape) > 2:
+            raise ValueError(f"{both}: with one row, these could be columns or frames; pass observations as (…, 1)")
+    elif shape[-1:] != (rows,):
+        hint = "; frames go on the first axis, so pass observations.T" if shape[:1] == (rows,) else ""
+        raise ValueError(f"{both}: observations must be (…, {rows}), one for each row of the matrix{hint}")
+    if not observations.size:
+        raise ValueError(f"{both}: there are no frames")
+    if len(matrix_shape) == 2:
+        return observations, observations.shape[:-1]
+    try:
+        return observations, np.broadcast_shapes(matrix_shape[:-2], observations.shape[:-1])
+    except ValueError:
+        raise ValueError(f"{both}: their leading axes are frames, and must broadcast") from None
+
+
+def check_finite(name: str, values: Array) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        place = tuple(int(index) for index in np.argwhere(~finite)[0])
+        raise ValueError(f"{name}{list(place)} is {values[place]}; replace it, or drop its row")
+
+
+def working_precision(matrix: Any, observations: Array) -> np.dtype[Any]:
+    """Single precision if every floating-point input has it, else double."""
+    kinds = [np.dtype(item.dtype) for item in (matrix, observations) if getattr(item, "dtype", None) is not None]
+    sizes = [np.finfo(kind).bits for kind in kinds if kind.kind in "fc"]
+    return np.dtype(np.float32 if sizes and max(sizes) <= 32 else np.float64)
+
+
+def flatten_frames(values: Array, frame_shape: tuple[int, ...], own_axes: int) -> Array:
+    """(…, *own) as (B, *own), or as (1, *own) if all frames share it."""
+    own = values.shape[values.ndim - own_axes :]
+    if values.size == np.prod(own, dtype=int):
+        return values.reshape(1, *own)
+    return np.broadcast_to(values, (*frame_shape, *own)).reshape(-1, *own)

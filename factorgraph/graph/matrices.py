@@ -1,0 +1,186 @@
+"""The kinds of matrix that a user may pass, behind one interface."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..numerics.arrays import Array
+from ..numerics.packed import PackedMatrix
+from .inputs import check_finite, flatten_frames
+
+#: The energies of a LinearOperator are exact up to this many columns, and estimated from random probes beyond.
+MOST_EXACT_COLUMNS = 2048
+PROBES = 128
+
+
+class Matrix(ABC):
+    """B matrices (N, K), or one that all frames share. Vectors are the rows of a (B, ·) array."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """(B or 1, N, K)."""
+
+    @abstractmethod
+    def forward(self, vectors: Array) -> Array:
+        """A·x."""
+
+    @abstractmethod
+    def adjoint(self, vectors: Array) -> Array:
+        """Aᴴ·g."""
+
+    @abstractmethod
+    def energies(self) -> tuple[Array, Array]:
+        """Σ|A|² along each row, (B, N), and along each column, (B, K)."""
+
+    def columns(self, index: slice) -> Array:
+        """Some columns as a plain array, (B, N, ·)."""
+        chosen = np.arange(self.shape[2])[index]
+        units = np.zeros((chosen.size, self.shape[2]), np.float32)
+        units[np.arange(chosen.size), chosen] = 1
+        return self.forward(units).T[None]
+
+    def take(self, frames: Array | slice) -> "Matrix":
+        return self
+
+
+@attrs.frozen(eq=False)
+class ArrayMatrix(Matrix):
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    def forward(self, vectors: Array) -> Array:
+        array = self.array
+        product: Array = vectors @ array[0].T if len(array) == 1 else (array @ vectors[..., None])[..., 0]
+        return product
+
+    def adjoint(self, vectors: Array) -> Array:
+        # Conjugating the vectors twice spares a copy of the matrix; for real arrays it does nothing.
+        array, vectors = self.array, vectors.conj()
+        product: Array = vectors @ array[0] if len(array) == 1 else (vectors[:, None] @ array)[:, 0]
+        return product.conj()
+
+    def energies(self) -> tuple[Array, Array]:
+        array = self.array
+        if array.dtype.kind == "f":
+            return np.vecdot(array, array), np.einsum("bnk,bnk->bk", array, array)
+        if array.strides[-1] != array.itemsize:
+            return np.vecdot(array, array).real, np.vecdot(array.mT, array.mT).real
+        rows, pairs = ArrayMatrix(array.view(array.real.dtype)).energies()
+        return rows, pairs[:, ::2] + pairs[:, 1::2]
+
+    def columns(self, index: slice) -> Array:
+        return self.array[..., index]
+
+    def take(self, frames: Array | slice) -> Matrix:
+        return self if len(self.array) == 1 else ArrayMatrix(self.array[frames])
+
+
+@attrs.frozen(eq=False)
+class SignMatrix(Matrix):
+    packed: PackedMatrix
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (1, *self.packed.shape)[-3:]
+
+    def forward(self, vectors: Array) -> Array:
+        return self.packed.forward(vectors)
+
+    def adjoint(self, vectors: Array) -> Array:
+        return self.packed.adjoint(vectors)
+
+    def energies(self) -> tuple[Array, Array]:
+        _, rows, columns = self.shape
+        square = self.packed.scale**2
+        return np.full((1, rows), columns * square), np.full((1, columns), rows * square)
+
+    def columns(self, index: slice) -> Array:
+        stop = index.indices(self.shape[2])[1]
+        leading = PackedMatrix(self.packed.bits[..., : -(-stop // 8), :], stop, self.packed.scale)
+        return leading.toarray().reshape(*self.shape[:2], stop)[..., index]
+
+    def take(self, frames: Array | slice) -> Matrix:
+        return self if self.shape[0] == 1 else SignMatrix(attrs.evolve(self.packed, bits=self.packed.bits[frames]))
+
+
+@attrs.frozen(eq=False)
+class OperatorMatrix(Matrix):
+    """A scipy LinearOperator, or a sparse matrix."""
+
+    operator: Any
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (1, *self.operator.shape)
+
+    def forward(self, vectors: Array) -> Array:
+        return self._apply(self.operator, vectors)
+
+    def adjoint(self, vectors: Array) -> Array:
+        try:
+            return self._apply(self.operator.T, vectors.conj()).conj()
+        except (NotImplementedError, TypeError) as error:
+            raise ValueError("matrix is a LinearOperator without an adjoint; give it rmatvec") from error
+
+    def _apply(self, operator: Any, vectors: Array) -> Array:
+        if np.iscomplexobj(vectors) and self.dtype.kind == "f":
+            return np.asarray(self._apply(operator, vectors.real) + 1j * self._apply(operator, vectors.imag))
+        # A copy, since an operator may hand back its argument or a buffer of its own.
+        return np.array((operator @ vectors.T.astype(self.dtype, copy=False)).T, self.dtype, order="C")
+
+    def energies(self) -> tuple[Array, Array]:
+        _, rows, columns = self.shape
+        if sparse.issparse(self.operator):
+            entries: Any = self.operator
+            squares = abs(entries).power(2)
+            return squares.sum(axis=1)[None], squares.sum(axis=0)[None]
+        if columns > MOST_EXACT_COLUMNS:
+            return _probe(self.forward, columns), _probe(self.adjoint, rows)
+        blocks = [ArrayMatrix(self.columns(slice(k, k + 64))).energies() for k in range(0, columns, 64)]
+        return np.sum([block[0] for block in blocks], axis=0), np.hstack([block[1] for block in blocks])
+
+
+def _probe(product: Any, length: int) -> Array:
+    """Energies from products with random signs, shrunk towards their mean by the share that is probing noise."""
+    rng, batch = np.random.default_rng(0), 8
+    draws = (np.abs(product(rng.choice([-1.0, 1.0], (batch, length)))) ** 2 for _ in range(PROBES // batch))
+    energies: Array = sum(draw.sum(axis=0) for draw in draws) / PROBES
+    noise, total = 2 * np.mean(energies**2) / PROBES, energies.var()
+    kept = 1 - noise / total if total > 1.2 * noise else 0.0
+    return np.asarray(energies.mean() + kept * (energies - energies.mean()))[None]
+
+
+def wrap(matrix: Any, dtype: np.dtype[Any], frame_shape: tuple[int, ...]) -> Matrix:
+    """A user's matrix in the working precision; an array that already has it is not copied."""
+    if isinstance(matrix, np.ndarray):
+        array = matrix.astype(dtype, copy=False)
+        return ArrayMatrix(array[None] if array.ndim == 2 else flatten_frames(array, frame_shape, 2))
+    if isinstance(matrix, PackedMatrix):
+        bits = flatten_frames(matrix.bits, frame_shape, 2)
+        return SignMatrix(attrs.evolve(matrix, bits=bits))
+    if isinstance(matrix, LinearOperator):
+        return OperatorMatrix(matrix, np.result_type(np.finfo(dtype).dtype, 1j if np.iscomplexobj(matrix) else 1.0))
+    entries = sparse.coo_array(matrix)
+    if not np.isfinite(entries.data).all():
+        first = np.argmin(np.isfinite(entries.data))
+        place = [int(entries.row[first]), int(entries.col[first])]
+        raise ValueError(f"matrix{place} is {entries.data[first]}; replace it, or drop its row")
+    return OperatorMatrix(entries.tocsr().astype(dtype), dtype)
+
+
+def explain_infinite_energy(matrix: Any) -> None:
+    """The energies double as the check for NaN, so the matrix is searched only once they have failed."""
+    if isinstance(matrix, np.ndarray):
+        check_finite("matrix", matrix)
+    raise ValueError("matrix gives NaN, or its squares overflow; check its entries, and rescale it or use float64")

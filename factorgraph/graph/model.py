@@ -1,0 +1,187 @@
+"""A named problem: how to draw it, and what the detector is told."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+import numpy.typing as npt
+
+from ..ansatz import BP, Ansatz
+from ..ansatz.replicas import NAMED_ANSATZE
+from ..likelihoods import Gaussian, Likelihood
+from ..numerics import checks
+from ..numerics.arrays import Array, Seed
+from ..numerics.packed import PackedMatrix
+from ..priors import Binary, Prior
+from .factor_graph import FactorGraph
+
+MOST_UNPACKED_ENTRIES = 2**30
+
+
+def parameter(default: Any, help: str, validator: Any = None) -> Any:
+    """An attrs field of a `Model`, with the text that describes its command-line flag. None skips the validator.
+
+    >>> @attrs.frozen
+    ... class Settings:
+    ...     users: int = parameter(500, "Number of users.")
+    >>> Settings().users
+    500
+    """
+    if validator is not None and default is None:
+        validator = attrs.validators.optional(validator)
+    return attrs.field(default=default, validator=validator, metadata={"help": help})
+
+
+@attrs.frozen(eq=False, repr=False)
+class Sample:
+    """One draw of a model: `matrix` (N, K), the true `symbols` (…, K) and the `observations` (…, N).
+
+    >>> from factorgraph_models import CDMA
+    >>> CDMA(users=3, chips=8).sample(seed=0, frames=2)
+    Sample(matrix (8, 3), symbols (2, 3), observations (2, 8))
+    """
+
+    matrix: Any
+    symbols: Array
+    observations: Array
+
+    def __repr__(self) -> str:
+        parts = (f"{name} {value.shape}" for name, value in attrs.asdict(self, recurse=False).items())
+        return f"Sample({', '.join(parts)})"
+
+
+@attrs.frozen(kw_only=True)
+class Model(ABC):
+    """A problem to simulate and to predict. Its attrs fields become flags and can be swept.
+
+    A subclass names the two fields that hold N and K in `dimensions`, and supplies `matrix`. By default the symbols
+    are ±1, the columns have unit energy, and the noise is Gaussian of a level that the detector is not told.
+
+    >>> @attrs.frozen
+    ... class Sensing(Model):
+    ...     dimensions = ("sensors", "sources")
+    ...     sensors: int = 40
+    ...     sources: int = 10
+    ...     def matrix(self, rng):
+    ...         return rng.standard_normal(self.shape) / np.sqrt(self.sensors)
+    >>> Sensing(snr_db=10).true_likelihood()
+    Gaussian(variance=0.025)
+    """
+
+    dimensions: ClassVar[tuple[str, str]]
+    default_noise_variance: ClassVar[float] = 0.25
+    default_iterations: ClassVar[int] = 50
+    #: The names of the ansätze to run when none is chosen; with none, `fg.infer`'s own choice.
+    default_ansatze: ClassVar[tuple[str, ...]] = ()
+
+    noise_variance: float | None = parameter(None, "True noise variance E|n|².", checks.non_negative)
+    snr_db: float | None = parameter(
+        None, "Signal over noise power of one observation, in dB.", checks.within(-300, 300)
+    )
+    ebn0_db: float | None = parameter(None, "Received energy of one bit over N₀, in dB.", checks.within(-300, 300))
+    assumed_variance: float | None = parameter(None, "Noise variance that the detector is told.", checks.non_negative)
+
+    def __attrs_post_init__(self) -> None:
+        if sum(level is not None for level in (self.noise_variance, self.snr_db, self.ebn0_db)) > 1:
+            raise ValueError("give only one of noise_variance, snr_db and ebn0_db")
+
+    @abstractmethod
+    def matrix(self, rng: np.random.Generator) -> Array | PackedMatrix:
+        """One matrix (N, K) from the ensemble."""
+
+    def prior(self) -> Prior:
+        return Binary()
+
+    def true_likelihood(self) -> Likelihood:
+        """The teacher's noise, which makes the observations."""
+        return Gaussian(self.true_noise_variance())
+
+    def assumed_likelihood(self) -> Likelihood:
+        """The student's noise, which the detector is given."""
+        return Gaussian(self.assumed_variance)
+
+    def trusted_likelihood(self) -> Likelihood:
+        """What `BP`, which cannot estimate a noise level, is told when the assumed likelihood leaves it open."""
+        return Gaussian(self.true_noise_variance())
+
+    def likelihood_for(self, ansatz: Ansatz | None) -> Likelihood:
+        assumed = self.assumed_likelihood()
+        return self.trusted_likelihood() if type(ansatz) is BP and assumed == Gaussian() else assumed
+
+    def ansatze(self) -> Mapping[str, Ansatz]:
+        """The ansätze that can be chosen by name."""
+        return dict(NAMED_ANSATZE)
+
+    def row_energy(self, load: float) -> float:
+        """The mean of Σ_k |A|² at a given load; the default is that of columns with unit energy."""
+        return load
+
+    def theory_obstacle(self) -> str | None:
+        """Why density evolution, which assumes independent entries of one variance, does not describe this model."""
+        return None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the observations are complex."""
+        return self.prior().is_complex
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, K)."""
+        return getattr(self, self.dimensions[0]), getattr(self, self.dimensions[1])
+
+    @property
+    def load(self) -> float:
+        """β = K/N."""
+        return self.shape[1] / self.shape[0]
+
+    def at_load(self, load: float) -> Self:
+        """This model with N changed to come nearest to the given load."""
+        checks.check_number("load", load, 0, ends="(]")
+        rows: dict[str, Any] = {self.dimensions[0]: max(round(self.shape[1] / load), 1)}
+        return attrs.evolve(self, **rows)
+
+    def true_noise_variance(self) -> float:
+        """The noise variance, however it was given."""
+        load = self.load
+        if self.snr_db is not None:
+            return float(self.row_energy(load) * self.prior().power / 10 ** (self.snr_db / 10))
+        if self.ebn0_db is not None:
+            bit_energy = self.row_energy(load) / load * self.prior().power / np.log2(len(self.prior().points))
+            # A real observation carries N₀/2, and a complex one N₀.
+            return float(bit_energy / 10 ** (self.ebn0_db / 10) / (1 if self.is_complex else 2))
+        return self.default_noise_variance if self.noise_variance is None else self.noise_variance
+
+    def sample(
+        self, seed: Seed, *, frames: int | None = None, dtype: npt.DTypeLike = np.float64, packed: bool = False
+    ) -> Sample:
+        """Draw a matrix, symbols and observations; with `frames`, that many of the last two on one matrix.
+
+        `dtype` sets the precision. `packed` leaves a ±1 matrix as a `PackedMatrix`, with the same entries.
+        """
+        if frames is not None:
+            checks.check_count("frames", frames)
+        rng = np.random.default_rng(seed)
+        matrix = self.matrix(rng)
+        if matrix.shape != self.shape:
+            raise ValueError(f"{type(self).__name__}.matrix returned shape {matrix.shape} where {self.shape} was due")
+        symbols = self.prior().sample(rng, (self.shape[1],) if frames is None else (frames, self.shape[1]))
+        if isinstance(matrix, PackedMatrix):
+            field = matrix.forward(np.atleast_2d(symbols)).reshape(*symbols.shape[:-1], -1)
+            if not packed and np.prod(self.shape) > MOST_UNPACKED_ENTRIES:
+                raise ValueError(f"a plain matrix holds at most {MOST_UNPACKED_ENTRIES:,} entries; pass packed=True")
+            matrix = matrix if packed else matrix.toarray(dtype)
+        else:
+            field, matrix = symbols @ matrix.T, _in_precision(matrix, dtype)
+        observations = self.true_likelihood().observe(field + 0j if self.is_complex else field, rng)
+        return Sample(matrix, symbols, _in_precision(observations, dtype))
+
+    def graph(self, sample: Sample) -> FactorGraph:
+        """The detector's view of a sample."""
+        return FactorGraph(sample.matrix, sample.observations, self.prior(), self.assumed_likelihood())
+
+
+def _in_precision(values: Array, dtype: npt.DTypeLike) -> Array:
+    return values.astype(np.result_type(dtype, 1j if np.iscomplexobj(values) else 1.0), copy=False)

@@ -1,0 +1,30 @@
+"""Finding the installed models."""
+
+import warnings
+from importlib.metadata import entry_points
+
+import attrs
+
+from .model import Model
+
+GROUP = "factorgraph.models"
+
+
+def installed_models() -> dict[str, type[Model]]:
+    """Every model registered under the entry-point group `factorgraph.models`. A broken one is a warning.
+
+    >>> "cdma" in installed_models()
+    True
+    """
+    models: dict[str, type[Model]] = {}
+    for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
+        try:
+            model = entry.load()
+            if not (isinstance(model, type) and issubclass(model, Model)):
+                raise TypeError("it is not a subclass of factorgraph.Model")
+            attrs.resolve_types(model)
+            if models.setdefault(entry.name, model) is not model:
+                raise ValueError(f"{models[entry.name].__module__} already has that name")
+        except Exception as error:  # A third party's import can raise anything.
+            warnings.warn(f"model plugin {entry.name!r} ({entry.value}) was skipped: {error}", stacklevel=2)
+    return models
