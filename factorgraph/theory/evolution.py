@@ -1,0 +1,189 @@
+"""The theory's one public class."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+from scipy import optimize
+
+from ..ansatz import Ansatz
+from ..ansatz.replicas import default_ansatz
+from ..graph import Model
+from ..likelihoods import Likelihood
+from ..numerics import checks
+from ..priors import Binary, Prior
+from .observations import ObservationChannel
+from .phases import FixedPointCurve
+from .records import CriticalPoint, FixedPoint, PhaseDiagram, Thresholds, Trajectory
+from .recursion import IGNORANCE, Recursion
+from .symbols import SymbolChannel
+
+Family = Callable[[float], Likelihood]
+
+
+@attrs.frozen(eq=False, slots=False)
+class DensityEvolution:
+    """Message passing on an infinite matrix of independent entries, at the `load` β = K/N.
+
+    `true` makes the observations. The detector uses `assumed`, by default the true one, under `ansatz`, by default
+    as `fg.infer` would choose. `normalise` says whether the columns (CDMA, MIMO) or the rows (the perceptron) have
+    the fixed `energy`. `is_complex` marks complex observations of a real alphabet.
+
+    >>> theory = DensityEvolution(fg.Gaussian(0.25), load=0.25)
+    >>> theory.run(3).ber_by_iteration.round(6)
+    array([0.07865 , 0.035726, 0.028658])
+    >>> round(1 / DensityEvolution(fg.Gaussian(0.05), load=1, normalise="rows").thresholds().algorithmic, 6)
+    0.563004
+    """
+
+    true: Likelihood
+    load: float = attrs.field(validator=checks.positive)
+    assumed: Likelihood | None = attrs.field(default=None, kw_only=True)
+    ansatz: Ansatz | None = attrs.field(default=None, kw_only=True)
+    prior: Prior = attrs.field(default=Binary(), kw_only=True)
+    normalise: Literal["columns", "rows"] = attrs.field(
+        default="columns", kw_only=True, validator=checks.one_of("columns", "rows")
+    )
+    energy: float = attrs.field(default=1.0, kw_only=True, validator=checks.positive)
+    is_complex: bool = attrs.field(default=False, kw_only=True)
+    _recursion: Recursion = attrs.field(init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        assumed = self.true if self.assumed is None else self.assumed
+        ansatz = default_ansatz(assumed) if self.ansatz is None else self.ansatz
+        checks.check_instance("true", self.true, Likelihood, "Gaussian(0.25)")
+        checks.check_instance("assumed", assumed, Likelihood, "Gaussian(0.01)")
+        checks.check_instance("ansatz", ansatz, Ansatz, "RS()")
+        checks.check_instance("prior", self.prior, Prior, "Binary()")
+        parts = 2 if self.is_complex or self.prior.is_complex else 1
+        # One draw shows up a likelihood that has no parameters yet, or cannot be complex.
+        self.true.observe(np.zeros(1, complex if parts == 2 else float), np.random.default_rng(0))
+        symbols = SymbolChannel(self.prior)
+        observations = ObservationChannel(self.true, assumed, ansatz, symbols.power, self.energy)
+        recursion = Recursion(symbols, observations, self.energy, self.normalise == "rows", parts)
+        object.__setattr__(self, "_recursion", recursion)
+
+    @classmethod
+    def of(cls, model: Model, ansatz: Ansatz | None = None, *, load: float | None = None) -> "DensityEvolution":
+        """The theory of a model, at its own load or at another."""
+        obstacle = model.theory_obstacle()
+        if obstacle is not None:
+            raise ValueError(f"density evolution does not describe this {type(model).__name__}: {obstacle}")
+        load = model.load if load is None else load
+        checks.check_number("load", load, 0, ends="(]")
+        if model.snr_db is not None:
+            # The ratio asked for must hold at this load, where the rows may have another energy.
+            shift = 10 * math.log10(model.row_energy(model.load) / model.row_energy(load))
+            model = attrs.evolve(model, snr_db=model.snr_db + shift)
+        if model.ebn0_db is not None:
+            shift = 10 * math.log10(model.row_energy(model.load) / model.load / (model.row_energy(load) / load))
+            model = attrs.evolve(model, ebn0_db=model.ebn0_db + shift)
+        fixed_rows = math.isclose(model.row_energy(load), model.row_energy(2 * load))
+        return cls(
+            model.true_likelihood(),
+            load,
+            assumed=model.likelihood_for(ansatz),
+            ansatz=ansatz,
+            prior=model.prior(),
+            normalise="rows" if fixed_rows else "columns",
+            energy=model.row_energy(load) / (1 if fixed_rows else load),
+            is_complex=model.is_complex,
+        )
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether the detector is the Bayes-optimal one."""
+        return self._recursion.observations.is_matched
+
+    def run(
+        self,
+        iterations: int | None = None,
+        *,
+        start: Literal["ignorance", "solution"] = "ignorance",
+        tolerance: float | None = None,
+    ) -> Trajectory:
+        """Take `iterations` steps, or as many as it takes for E and F to change by less than `tolerance`, relatively.
+
+        The default tolerance is 1e-10, or 1e-5 where the ansatz is tuned numerically. It gives up after 20,000
+        steps with Gaussian noise, and after 500 with any other.
+        """
+        if start not in ("ignorance", "solution"):
+            raise ValueError(f"start must be ignorance or solution, not {start!r}")
+        recursion = self._recursion
+        symbols, observations = recursion.symbols, recursion.observations
+        most = (20_000 if observations.has_closed_form else 500) if iterations is None else iterations
+        tolerance = observations.accuracy if tolerance is None else tolerance
+        checks.check_count("iterations", most)
+        checks.check_number("tolerance", tolerance, 0)
+        overlaps = symbols.overlaps(IGNORANCE) if start == "ignorance" else recursion.solution
+        signal, learned = IGNORANCE, None
+        rows: list[list[float]] = []
+        for _ in range(most):
+            before = signal
+            signal, learned = recursion.step(overlaps, self.load, learned)
+            if not all(map(math.isfinite, signal)):
+                raise ValueError(f"density evolution overflowed at step {len(rows) + 1}; check the two likelihoods")
+            overlaps = symbols.overlaps(signal)
+            rows.append([signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, *symbols.error_rates(signal)])
+            converged = all(abs(new - old) <= tolerance * abs(new) for new, old in zip(signal, before, strict=True))
+            if converged and iterations is None:
+                break
+        mean, power, overlap, q, ber, ser = np.array(rows).T
+        return Trajectory(mean, power, overlap, q, ber, ser, converged)
+
+    def fixed_points(self) -> list[FixedPoint]:
+        """All fixed points at this load, from the worst to the best."""
+        symbols, points = self._recursion.symbols, []
+        for signal, stable in self._curve.fixed_points(self.load):
+            overlaps, ber = symbols.overlaps(signal), symbols.error_rates(signal)[0]
+            free_energy = self._recursion.free_energy(signal, self.load) if self.is_matched else None
+            points.append(
+                FixedPoint(signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, ber, stable, free_energy)
+            )
+        return points
+
+    def thresholds(self) -> Thresholds:
+        """The algorithmic, optimal and coexistence loads at this noise."""
+        return self._curve.thresholds()
+
+    def critical_point(self, family: Family | None = None) -> CriticalPoint | None:
+        """The noise level at which the transition ends, or None if there is no transition at any level.
+
+        `family` makes the true likelihood of a given noise variance; by default it sets the `variance` field.
+        """
+
+        @cache
+        def steepest(log_level: float) -> tuple[float, float]:
+            return self._at_noise(math.exp(log_level), family)._curve.steepest()
+
+        high = math.log(self.energy * self.prior.power)
+        for _ in range(14):
+            if steepest(high - 1)[0] > 0 >= steepest(high)[0]:
+                root = optimize.brentq(lambda log_level: steepest(log_level)[0], high - 1, high, xtol=1e-8)
+                return CriticalPoint(math.exp(root), steepest(root)[1])
+            high += 1 if steepest(high)[0] > 0 else -1
+        return None
+
+    def phase_diagram(self, noise_variances: Iterable[float], family: Family | None = None) -> PhaseDiagram:
+        """The thresholds at each noise level, and the critical point."""
+        levels = tuple(float(level) for level in noise_variances)
+        thresholds = tuple(self._at_noise(level, family).thresholds() for level in levels)
+        return PhaseDiagram(levels, thresholds, self.critical_point(family))
+
+    @cached_property
+    def _curve(self) -> FixedPointCurve:
+        return FixedPointCurve(self._recursion)
+
+    def _at_noise(self, level: float, family: Family | None) -> "DensityEvolution":
+        """The same theory at another noise level; a matched detector stays matched."""
+        true: Any = self.true
+        if family is None and not (attrs.has(type(true)) and "variance" in attrs.fields_dict(type(true))):
+            raise ValueError(f"{type(true).__name__} has no variance field; pass family=lambda variance: …")
+        true = attrs.evolve(true, variance=level) if family is None else family(level)
+        other = attrs.evolve(self, true=true, assumed=None if self.is_matched else self.assumed)
+        # The symbols' side does not depend on the noise, so its cached integrals carry over.
+        object.__setattr__(other, "_recursion", attrs.evolve(other._recursion, symbols=self._recursion.symbols))
+        return other

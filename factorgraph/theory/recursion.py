@@ -1,0 +1,47 @@
+"""One step of density evolution, at any load."""
+
+import math
+
+import attrs
+
+from ..likelihoods import Likelihood
+from .observations import ObservationChannel
+from .symbols import Overlaps, Signal, SymbolChannel
+
+IGNORANCE = Signal(0.0, 0.0, 0.0)
+
+
+@attrs.frozen(eq=False)
+class Recursion:
+    symbols: SymbolChannel
+    observations: ObservationChannel
+    #: The energy of a row if `fixed_rows`, else of a column; the other follows from the load.
+    energy: float
+    fixed_rows: bool
+    #: 2 for complex observations.
+    parts: int
+
+    @property
+    def solution(self) -> Overlaps:
+        return Overlaps(0.0, 0.0, 0.0, self.symbols.power)
+
+    def row_energy(self, load: float) -> float:
+        return self.energy * (1 if self.fixed_rows else load)
+
+    def step(self, overlaps: Overlaps, load: float, previous: Likelihood | None = None) -> tuple[Signal, Likelihood]:
+        """The signal that all factors together send back, and the likelihood as learned so far."""
+        row_energy = self.row_energy(load)
+        (mean, power, precision), learned = self.observations.signal(overlaps, row_energy, previous)
+        column_energy = self.parts * row_energy / load
+        return Signal(column_energy * mean, column_energy * power, column_energy * precision), learned
+
+    def free_energy(self, signal: Signal, load: float) -> float:
+        """−ln Z a symbol at a fixed point of a matched model."""
+        overlaps = self.symbols.overlaps(signal)
+        entropy = self.parts * self.observations.entropy(overlaps, self.row_energy(load)) - math.log(self.parts)
+        return self.symbols.information(signal) - signal.E * overlaps.error / 2 + entropy / load
+
+
+def quality(signal: Signal) -> float:
+    """E²/F: the signal-to-noise ratio of a field, which alone sets the error rate of ±1 symbols."""
+    return signal.E * (signal.E / signal.F) if signal.F > 0 else 0.0

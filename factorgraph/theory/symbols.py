@@ -1,0 +1,125 @@
+"""The variables' half of density evolution: a symbol seen through Gaussian noise."""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..numerics.arrays import Array, Field
+from ..priors import Binary, Constellation, Prior
+
+#: The noise is integrated over this many standard deviations, and further if the first wrong decision lies beyond.
+REACH, FURTHEST_REACH = 8.5, 39.0
+DIRECTIONS = 720
+
+
+class Signal(NamedTuple):
+    """Each real coordinate has the field E·b + √F·z, and the precision Γ."""
+
+    E: float
+    F: float
+    precision: float
+
+
+class Overlaps(NamedTuple):
+    """Means over symbols of |b − m|², of the belief's own variance, of (b − m)·m and of |m|²."""
+
+    error: float
+    variance: float
+    bias: float
+    q: float
+
+
+class SymbolChannel:
+    def __init__(self, prior: Prior) -> None:
+        log_weights = prior.log_weights
+        if log_weights is not None and log_weights.size > len(prior.points):
+            raise ValueError("prior differs from symbol to symbol; the theory needs one prior for all")
+        self.prior, self.power = prior, prior.power
+        # A square grid is two independent copies of a real alphabet.
+        levels = prior._levels if type(prior) is Constellation and prior.is_complex and log_weights is None else None
+        self._copies, self._part = (1, prior) if levels is None else (2, Constellation(levels))
+        self._log_weights = None if log_weights is None else log_weights.reshape(1, -1)
+        self._points = self._part._coordinates(np.dtype(float))
+        self._weights = special.softmax(np.zeros(len(self._points)) if log_weights is None else log_weights.ravel())
+        distances = np.linalg.norm(self._points[:, None] - self._points, axis=-1)
+        #: Half the smallest distance between two points.
+        self.margin = float(distances[distances > 0].min()) / 2
+        self.overlaps = lru_cache(maxsize=512)(self._overlaps)
+
+    def _overlaps(self, signal: Signal) -> Overlaps:
+        evidence, weights = self._nodes(signal)
+        mean, variance = self._part.belief(evidence, self._log_weights)
+        miss = self._points[: len(mean), None] - mean
+        sums = np.array([miss * miss, variance, miss * mean, mean * mean]).sum(axis=-1).reshape(4, -1) @ weights.ravel()
+        return Overlaps(*(self._copies * sums).tolist())
+
+    def information(self, signal: Signal) -> float:
+        """The mutual information between a symbol and its field, in nats."""
+        evidence, weights = self._nodes(signal)
+        logits = self._part.log_belief(evidence, self._log_weights)[:, :, 0]
+        own = np.arange(len(logits))
+        surprise = np.logaddexp.reduce(logits, axis=-1) - logits[own, :, own]
+        doubt = np.sum(weights * np.where(weights > 0, surprise, 0))
+        return self._copies * float(special.entr(self._weights).sum() - doubt)
+
+    def error_rates(self, signal: Signal) -> tuple[float, float]:
+        """The bit and symbol error rates of the most probable point, with full relative accuracy however small."""
+        joint = self._weights[:, None] * self._confusion(signal)
+        if self._copies == 2:
+            points, levels = self.prior.points, self._points[:, 0]
+            real, imaginary = (np.searchsorted(levels, part) for part in (points.real, points.imag))
+            joint = joint[np.ix_(real, real)] * joint[np.ix_(imaginary, imaginary)]
+        return float(np.sum(joint * self._wrong_bits)), float(np.sum(joint, where=self._wrong_bits > 0))
+
+    @cached_property
+    def _wrong_bits(self) -> Array:
+        labels = self.prior.labels
+        return np.asarray(np.mean(labels[:, None] != labels, axis=-1))
+
+    def _nodes(self, signal: Signal) -> tuple[Field, Array]:
+        """Fields (M, Z, coordinates) for each true point, and their probabilities (M, Z), by the trapezoid rule."""
+        deviation, planar = signal.F**0.5, self._points.shape[1] == 2
+        first_error = self.margin * signal.E / deviation if deviation > 0 else 0.0
+        reach, step = REACH, 0.25
+        if first_error < (REACH if planar else FURTHEST_REACH - REACH):
+            # The belief turns over within 1/(margin·√F) of a decision boundary.
+            reach += 0 if planar else np.ceil(first_error)
+            step /= 2 ** min(max(np.ceil(np.log2(max(0.6 * self.margin * deviation, 1))), 0), 1 if planar else 8)
+        z, weights = _normal_grid(float(reach), float(step), planar)
+        # By symmetry one point of ±1 stands for both.
+        alone = type(self._part) is Binary and self._log_weights is None
+        points, chances = (self._points[:1], np.ones(1)) if alone else (self._points, self._weights)
+        field = signal.E * points[:, None] + deviation * z
+        return Field(field, np.array(signal.precision)), chances[:, None] * weights
+
+    def _confusion(self, signal: Signal) -> Array:
+        """P(decided j | sent i). Along a ray from the sent point each log-belief is a line, so j wins an interval."""
+        points, planar = self._points, self._points.shape[1] == 2
+        if signal.F == 0:
+            return np.tile(np.arange(len(points)) == np.argmax(self._weights), (len(points), 1)).astype(float)
+        angles = 2 * np.pi * (np.arange(DIRECTIONS) + 0.5) / DIRECTIONS
+        rays = np.column_stack([np.cos(angles), np.sin(angles)]) if planar else np.array([[1.0], [-1.0]])
+        slopes = signal.F**0.5 * rays @ points.T
+        gain = slopes[:, :, None] - slopes[:, None]
+        centres = Field(signal.E * points, np.array(signal.precision))
+        rows = []
+        for heights in self._part.log_belief(centres, self._log_weights)[:, 0]:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                crossing = (heights - heights[:, None]) / gain
+            enters = np.fmax.reduce(np.where(gain > 0, crossing, 0), axis=-1, initial=0)
+            leaves = np.fmin.reduce(np.where(gain < 0, crossing, np.inf), axis=-1)
+            radii = np.array([enters, np.maximum(enters, leaves)])
+            beyond = np.exp(-(radii**2) / 2) if planar else special.erfc(radii / np.sqrt(2))
+            rows.append(np.mean(beyond[0] - beyond[1], axis=0) * np.isfinite(heights))
+        return np.array(rows)
+
+
+@lru_cache(maxsize=64)
+def _normal_grid(reach: float, step: float, planar: bool) -> tuple[Array, Array]:
+    line = step * np.arange(-int(reach / step), int(reach / step) + 1)
+    z = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2) if planar else line[:, None]
+    squares = np.sum(z**2, axis=1)
+    inside = squares <= reach**2
+    return z[inside], special.softmax(-squares[inside] / 2)
