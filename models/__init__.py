@@ -1,0 +1,8 @@
+"""The models that come with factorgraph. Each registers by entry point, as a third party's would."""
+
+from .bigaussian import BiGaussianCDMA, Series
+from .cdma import CDMA, gold_codes
+from .ilp import IsingLinearPerceptron, Student
+from .mimo import MIMO
+
+__all__ = ["CDMA", "MIMO", "BiGaussianCDMA", "IsingLinearPerceptron", "Series", "Student", "gold_codes"]

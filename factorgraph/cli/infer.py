@@ -1,0 +1,143 @@
+"""`factorgraph infer`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .. import files, scheduler
+from ..ansatz.replicas import NAMED_ANSATZE
+from ..backends import BACKENDS
+from ..experiments.tables import aligned, cell
+from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood, Probit, StudentT
+from ..numerics import checks
+from ..priors import Binary, Constellation
+from ..scheduler.convergence import DEFAULT_TOLERANCE
+from ..scheduler.scheduler import DEFAULT_ITERATIONS
+from . import options
+
+FIELDS = ("estimate", "mean", "llr", "noise_variance", "converged", "iterations", "backend")
+SYMBOLS_SHOWN = 10
+READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "decimal", "header", "index_column")
+
+
+@click.command()
+@click.argument("matrix", type=options.FILE)
+@click.argument("observations", type=options.FILE)
+@click.option(
+    "--modulation", "--prior", "modulation", default="bpsk", show_default=True, help="bpsk, qpsk, qam16, psk8, pam4, …"
+)
+@click.option("--prior-llr", type=options.FILE, help="A file of prior LLRs, shaped as the output llr.")
+@click.option(
+    "--noise",
+    type=click.Choice(["gaussian", "mixture", "laplace", "student-t", "probit"]),
+    default="gaussian",
+    show_default=True,
+)
+@click.option("--noise-variance", type=float, help="E|n|², if you know it.  [default: estimated]")
+@click.option("--components", type=int, help="Of the mixture.  [default: chosen from the data]")
+@click.option(
+    "--ansatz",
+    type=click.Choice(list(NAMED_ANSATZE), case_sensitive=False),
+    help="Naming one takes the noise as a guess.",
+)
+@click.option("--backend", type=click.Choice(["auto", *BACKENDS]), default="auto", show_default=True)
+@click.option("--iterations", "--max-iterations", "max_iterations", default=DEFAULT_ITERATIONS, show_default=True)
+@click.option("--tolerance", default=DEFAULT_TOLERANCE, show_default=True, help="0 runs all the iterations.")
+@click.option("--damping", type=float, help="The weight of the old message.  [default: the backend's]")
+@click.option("--pool", is_flag=True, help="Estimate the noise from all frames together.")
+@click.option("--matrix-variable", metavar="NAME", help="The matrix's name in a .mat or .npz file.")
+@click.option("--observations-variable", metavar="NAME", help="The observations' name there.")
+@click.option("--frame-axis", type=click.Choice(["first", "last"]), help="Where the files keep their frames.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text files.")
+@click.option("--header/--no-header", default=None, help="Whether a text file's first row is a header.")
+@click.option("--index-column/--no-index-column", default=None, help="Whether its first column is an index.")
+@click.option("--max-bytes", type=int, default=files.MAX_BYTES, show_default=True, help="Refuse larger arrays.")
+@click.option("--out", type=options.FILE, help="Write the result (.npz, .csv, .json, .mat).")
+@options.plot
+@options.as_json
+def infer(
+    matrix: Path,
+    observations: Path,
+    modulation: str,
+    prior_llr: Path | None,
+    noise: str,
+    noise_variance: float | None,
+    components: int | None,
+    ansatz: str | None,
+    max_bytes: int,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Recover the symbols b from files that hold a MATRIX A and noisy OBSERVATIONS of A·b."""
+    inputs = [path for path in (matrix, observations, prior_llr) if path is not None]
+    if out is not None:
+        files.check_output(out, inputs)
+    options.check_destination("--plot", plot, options.PICTURES, inputs)
+    likelihood = _likelihood(noise, noise_variance, components)
+    prior: Binary | Constellation = Constellation.named(modulation)
+    prior = Binary() if len(prior.points) == 2 else prior
+    reading = {name: settings.pop(name) for name in READER_OPTIONS}
+    arrays = files.read_problem(matrix, observations, max_bytes=max_bytes, **reading)
+    if prior_llr is not None:
+        llr = files.read_array(prior_llr, decimal=reading["decimal"], max_bytes=max_bytes)
+        prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
+    chosen = None if ansatz is None else NAMED_ANSATZE[ansatz]
+    result = scheduler.infer(*arrays, prior=prior, likelihood=likelihood, ansatz=chosen, **settings)
+    fields = {name: getattr(result, name) for name in FIELDS}
+    if out is not None:
+        files.write_result(out, {name: value for name, value in fields.items() if value is not None}, inputs=inputs)
+    learned = np.ravel(np.array(result.likelihood, object))
+    notes = {"reason": result.reason, "warnings": result.warnings, "likelihood": [repr(item) for item in learned]}
+    click.echo(files.to_json(fields | notes) if as_json else _table(result, learned[0]))
+    if plot is not None:
+        from ..experiments.plots import plot_result, save
+
+        save(plot_result(result), plot)
+
+
+def _likelihood(noise: str, variance: float | None, components: int | None) -> Likelihood:
+    if components is not None and noise != "mixture":
+        raise ValueError("--components is for --noise mixture")
+    if variance is not None:
+        checks.check_number("--noise-variance", variance, 0, ends="[]" if noise in ("gaussian", "probit") else "(]")
+    match noise:
+        case "mixture" if variance is not None:
+            raise ValueError("--noise mixture learns its variances; leave out --noise-variance")
+        case "mixture":
+            return GaussianMixture(components)
+        case "laplace":
+            return Laplace(variance and (variance / 2) ** 0.5)
+        case "student-t":
+            return StudentT(3, variance and (variance / 3) ** 0.5)
+        case "probit":
+            return Probit(variance or 0.0)
+    return Gaussian(variance)
+
+
+def _table(result: scheduler.Result, likelihood: Likelihood) -> str:
+    frames, symbols = np.size(result.converged), result.estimate.shape[-1]
+    estimate, mean = (values.reshape(frames, symbols)[0] for values in (result.estimate, result.mean))
+    llr, several = result.llr.reshape(frames, symbols, -1)[0], frames > 1
+    noise = None if result.noise_variance is None else float(np.mean(result.noise_variance))
+    summary = [
+        ["backend", f"{result.backend} ({result.reason})"],
+        [
+            "converged",
+            f"{np.sum(result.converged)} of {frames} frames" if several else "yes" if result.converged else "no",
+        ],
+        ["iterations", f"at most {np.max(result.iterations)}" if several else str(result.iterations)],
+        ["noise variance", cell(noise) + " on average" * several],
+    ]
+    if not isinstance(likelihood, Gaussian):
+        summary.append(["likelihood", repr(likelihood)])
+    rows = [["symbol", "estimate", "mean", "llr"]]
+    rows += [
+        [str(k), cell(estimate[k]), cell(mean[k]), " ".join(map(cell, llr[k]))]
+        for k in range(min(symbols, SYMBOLS_SHOWN))
+    ]
+    shown = f"\n(the first {len(rows) - 1} of {frames * symbols:,} symbols; --out or --json gives them all)"
+    return f"{aligned(summary)}\n\n{aligned(rows)}" + (shown if frames * symbols > len(rows) - 1 else "")

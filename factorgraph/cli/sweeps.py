@@ -1,0 +1,66 @@
+"""`factorgraph simulate` and `factorgraph compare`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import experiments
+from ..files import to_json
+from ..graph import Model
+from . import options
+
+
+def _command(name: str, run: Callable[..., experiments.Study], trials: int, summary: str) -> click.Group:
+    @click.command(name, help=summary)
+    @click.option(
+        "--ansatz",
+        multiple=True,
+        help="bp, rs, 1rsb, resummed, a model's own, or a baseline: matched, lmmse, exact. Repeats.",
+    )
+    @click.option("--trials", default=trials, show_default=True, help="The most trials at a point.")
+    @click.option("--errors", type=int, help="Stop a point at this many bit errors.")
+    @click.option("--precision", type=float, help="Stop a point once its interval is within ± this share of its rate.")
+    @click.option("--iterations", type=int, help="Steps a frame.  [default: the model's]")
+    @click.option("--tolerance", default=0.0, show_default=True, help="Stop a frame sooner once D is below this.")
+    @click.option("--frames", default=1, show_default=True, help="Frames that share each trial's matrix.")
+    @click.option("--seed", default=0, show_default=True)
+    @click.option("--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True)
+    @options.workers
+    @click.option("--dask", "client", metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
+    @click.option("--store", type=options.FILE, help="Keep finished trials in this file, and resume from it.")
+    @click.option("--csv", "--out", "csv", type=options.FILE, help="Write the results as CSV.")
+    @options.plot
+    @options.as_json
+    def template(
+        model: Model,
+        over: dict[str, list[Any]],
+        ansatz: tuple[str, ...],
+        csv: Path | None,
+        plot: Path | None,
+        as_json: bool,
+        **settings: Any,
+    ) -> None:
+        options.check_destination("--csv", csv, [".csv"], [settings["store"]])
+        options.check_destination("--plot", plot, options.PICTURES, [settings["store"]])
+        names = list(dict.fromkeys(name for listed in ansatz for name in listed.lower().split(",")))
+        study = run(model, names or None, over=over, progress=options.shows_progress(), **settings)
+        click.echo(to_json(study.to_dict()) if as_json else study)
+        if csv is not None and study.results:
+            study.to_csv(csv)
+        if plot is not None and study.results:
+            from ..experiments.plots import save
+
+            save(study.plot(), plot)
+        if study.interrupted:
+            click.echo("interrupted: the results above are of the trials that had finished", err=True)
+            raise click.Abort
+        if all(row.ber is None for row in study.results):
+            raise ValueError(f"every trial failed; first, {study.results[0].failures[0]}")
+
+    return options.ModelCommands(template)
+
+
+simulate = _command("simulate", experiments.simulate, 1000, "Estimate error rates by Monte Carlo.")
+compare = _command("compare", experiments.compare, 200, "Compare ansätze and baselines on the same samples.")

@@ -1,0 +1,49 @@
+"""`factorgraph theory`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..experiments.prediction import predict
+from ..experiments.tables import aligned, cell
+from ..files import to_json
+from ..graph import Model
+from . import options
+
+
+@click.command("theory", help="Predict error rates and thresholds by density evolution.")
+@click.option("--ansatz", multiple=True, help="bp, rs, 1rsb, resummed, or a model's own. Repeats.")
+@click.option("--iterations", type=int, help="Steps to take.  [default: until it converges]")
+@click.option("--start", type=click.Choice(["ignorance", "solution"]), default="ignorance", show_default=True)
+@options.plot
+@options.as_json
+def _template(
+    model: Model, over: dict[str, list[Any]], ansatz: tuple[str, ...], plot: Path | None, as_json: bool, **run: Any
+) -> None:
+    options.check_destination("--plot", plot, options.PICTURES)
+    predictions = predict(model, [name for listed in ansatz for name in listed.lower().split(",")], over, **run)
+    rows = [prediction.to_dict() for prediction in predictions]
+    click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
+    if plot is not None:
+        from ..experiments.plots import plot_predictions, save
+
+        save(plot_predictions(predictions), plot)
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    swept = [name for name in rows[0]["point"] if name not in ("load", "noise_variance")]
+    lines = [[*swept, "load", "noise", "ansatz", "BER", "steps", "algorithmic", "optimal", "coexistence"]]
+    for row in rows:
+        steps = f"{row['iterations']}{'' if row['converged'] else '+'}"
+        figures = [row["load"], row["noise_variance"], row["ansatz"], row["ber"], steps, *row["thresholds"].values()]
+        lines.append([cell(value) for value in [*(row["point"][name] for name in swept), *figures]])
+    notes = ["", "Thresholds are loads."]
+    if any(row["thresholds_for"] == "matched" for row in rows):
+        notes = ["", "Thresholds are loads, for a detector that knows the noise."]
+    ends = {tuple(row["critical_point"].values()) for row in rows if row["critical_point"]}
+    notes += [f"Critical point: noise variance {level:.6g}, load {load:.6g}." for level, load in sorted(ends)]
+    return "\n".join([aligned(lines), *notes])
+
+
+theory = options.ModelCommands(_template)

@@ -1,0 +1,198 @@
+"""Pictures of sweeps and of the theory."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..backends import BASELINES
+from ..files import atomic_path
+from ..numerics.arrays import Array
+from ..scheduler import Result
+from ..theory import PhaseDiagram
+from .tables import cell
+
+if TYPE_CHECKING:
+    from .prediction import Prediction
+    from .study import Difference, Estimate, Study
+
+#: Okabe and Ito's colours, which colour-blind readers can tell apart; each has its own marker too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "osD^vP*X"
+BER_LABEL, CHANGE_LABEL = "bit error rate", "D, the mean squared change of m"
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    figure, axes = plt.subplots(1, count, figsize=(5.4 * count, 4.2), layout="constrained", squeeze=False)
+    for panel in axes[0]:
+        panel.grid(alpha=0.25)
+    return figure, list(axes[0])
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+    plt.close(figure)
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def marked(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "markersize": 4.5}
+
+
+def plot_study(study: "Study", theory: bool) -> Figure:
+    rows = [row for row in study.results if row.ber is not None]
+    if not rows:
+        raise ValueError("no trial has finished, so there is nothing to plot")
+    varied = _varied(rows)
+    if varied:
+        figure, axes = panels(1)
+        draw_sweep(axes[0], rows, varied, theory)
+        return figure
+    figure, axes = panels(3 if study.differences else 2)
+    draw_iterations(axes[0], axes[1], rows, theory)
+    if study.differences:
+        _draw_differences(axes[2], [row for row in study.differences if row.reference == rows[0].ansatz])
+    return figure
+
+
+def plot_result(result: Result) -> Figure:
+    """How sure a run is of its bits, and how it got there."""
+    figure, (beliefs, changes) = panels(2)
+    beliefs.hist(result.llr[np.isfinite(result.llr)], bins=60, color=colour(0))
+    beliefs.set(xlabel="log-likelihood ratio", ylabel="number of bits")
+    changes.plot(
+        np.arange(len(result.history)) + 1,
+        [np.mean(step.D) for step in result.history],
+        label=result.backend,
+        **marked(0),
+    )
+    changes.set(xlabel="iteration", ylabel=CHANGE_LABEL)
+    changes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    finish(changes)
+    return figure
+
+
+def plot_predictions(predictions: Sequence["Prediction"]) -> Figure:
+    """The error rate by iteration or along a swept parameter, and the phase diagram if the noise was swept."""
+    first, varied = predictions[0], _varied(predictions)
+    by_noise = {row.noise_variance: row.thresholds for row in predictions if row.ansatz == first.ansatz}
+    has_phases = len(by_noise) > 1 and any(any(thresholds) for thresholds in by_noise.values())
+    figure, axes = panels(1 + has_phases)
+    along = "load" if "load" in varied else next(iter(varied), "iteration")
+    for index, (label, curve) in enumerate(_curves(predictions, varied, along).items()):
+        rates = [row.trajectory.ber for row in curve] if varied else curve[0].trajectory.ber_by_iteration
+        places = [row.point[along] for row in curve] if varied else np.arange(len(rates)) + 1
+        axes[0].plot(places, rates, label=label, markevery=1 + len(rates) // 30, **marked(index))
+    axes[0].set(xlabel=along.replace("_", " "), ylabel=f"{BER_LABEL}, in theory")
+    finish(axes[0])
+    if has_phases:
+        draw_phase_diagram(axes[1], PhaseDiagram(tuple(by_noise), tuple(by_noise.values()), first.critical_point))
+    return figure
+
+
+def _varied(rows: Sequence[Any]) -> list[str]:
+    return [name for name in rows[0].point if len({repr(row.point.get(name)) for row in rows}) > 1]
+
+
+def _curves(rows: Sequence[Any], varied: Sequence[str], along: str) -> dict[str, list[Any]]:
+    """Rows by label: one curve for each detector and each setting of the other parameters."""
+    curves = defaultdict(list)
+    for row in rows:
+        others = (f"{name.replace('_', ' ')} {cell(row.point.get(name))}" for name in varied if name != along)
+        curves[", ".join([row.ansatz, *others])].append(row)
+    return curves
+
+
+def predicted(row: "Estimate") -> Array | None:
+    """The theory's error rate at each of a result's iterations, where there is a theory."""
+    model, detector = row.model, row.detector
+    if model is None or detector is None or detector.backend in BASELINES or model.theory_obstacle() is not None:
+        return None
+    return detector._theory(model).run(row.ber_by_iteration.size).ber_by_iteration
+
+
+def draw_iterations(rates: Axes, changes: Axes, rows: Sequence["Estimate"], theory: bool) -> None:
+    """The error rate and D by iteration."""
+    for index, row in enumerate(rows):
+        steps = np.arange(1, row.ber_by_iteration.size + 1)
+        rates.errorbar(
+            steps, row.ber_by_iteration, row.margin_by_iteration, ls="", capsize=2, label=row.ansatz, **marked(index)
+        )
+        curve = predicted(row) if theory else None
+        if curve is not None:
+            rates.plot(steps, curve, color=colour(index), linewidth=1, label=f"{row.ansatz}, theory")
+        if row.backend not in BASELINES:
+            changes.plot(steps, row.D_by_iteration, linewidth=1, label=row.ansatz, **marked(index))
+    for panel, label in ((rates, f"{BER_LABEL}, with 95% intervals"), (changes, CHANGE_LABEL)):
+        panel.set(xlabel="iteration", ylabel=label)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        finish(panel)
+
+
+def draw_sweep(axes: Axes, rows: Sequence["Estimate"], varied: Sequence[str], theory: bool) -> None:
+    """The error rate against the first numeric parameter that varies; the others make separate curves."""
+    along = next((name for name in varied if all(isinstance(row.point.get(name), Real) for row in rows)), varied[0])
+    for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
+        places = np.array([value if isinstance(value := row.point.get(along), Real) else str(value) for row in curve])
+        rates, (low, high) = np.array([row.ber for row in curve], float), np.transpose([r.ber_interval for r in curve])
+        seen = rates > 0
+        margins = np.maximum([rates - low, high - rates], 0)[:, seen]
+        axes.errorbar(places[seen], rates[seen], margins, ls="", capsize=2, label=label, **marked(index))
+        if not seen.all():
+            axes.plot(
+                places[~seen], high[~seen], "1", color=colour(index), ms=9, label=f"{label}: no errors, upper bound"
+            )
+        lines = [line for row in curve if theory and (line := predicted(row)) is not None]
+        if len(lines) == len(curve):
+            order, last = np.argsort(places), np.array([line[-1] for line in lines])
+            axes.plot(places[order], last[order], color=colour(index), linewidth=1, label=f"{label}, theory")
+    axes.set(xlabel=along.replace("_", " "), ylabel=f"{BER_LABEL}, with 95% intervals")
+    finish(axes, least=min(row.ber or row.ber_interval[1] for row in rows) / 30)
+
+
+def draw_phase_diagram(axes: Axes, diagram: PhaseDiagram) -> None:
+    """The thresholds as 1/β against the noise, ending in the critical point."""
+    end = diagram.critical_point
+    meanings = ("message passing succeeds above", "good solution is optimal above", "good solution exists above")
+    for index, meaning in enumerate(meanings):
+        loads = (thresholds[index] for thresholds in diagram.thresholds)
+        curve = [(level, 1 / load) for level, load in zip(diagram.noise_variances, loads, strict=True) if load]
+        curve += [(end.noise_variance, 1 / end.load)] if end else []
+        if curve:
+            axes.plot(*np.transpose(sorted(curve)), color=colour(index), ls=("-", "--", ":")[index], label=meaning)
+    if end:
+        label = f"critical point ({end.noise_variance:.4f}, {1 / end.load:.4f})"
+        axes.plot(end.noise_variance, 1 / end.load, "o", color="black", markerfacecolor="white", label=label)
+    axes.set(xlabel=r"noise variance $\sigma_0^2$", ylabel=r"observations a symbol, $1/\beta$")
+    axes.legend(fontsize=8)
+
+
+def finish(axes: Axes, least: float = 1e-16) -> None:
+    """Add the legend, and take a logarithmic scale, down to `least`, if the values span more than a decade."""
+    values = np.concatenate([np.zeros(0), *(np.asarray(line.get_ydata(), float) for line in axes.lines)])
+    values = values[values > 0]
+    if values.size and values.max() > max(20 * values.min(), least):
+        axes.set_yscale("log")
+        axes.set_ylim(max(values.min() / 2, least), values.max() * 2)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8)
+
+
+def _draw_differences(axes: Axes, rows: Sequence["Difference"]) -> None:
+    for index, row in enumerate(rows, 1):
+        margins = [[row.difference - row.interval[0]], [row.interval[1] - row.difference]]
+        axes.errorbar(row.difference, index, xerr=margins, capsize=3, **marked(index))
+    axes.axvline(0, color="black", linewidth=1)
+    axes.set_yticks(range(1, len(rows) + 1), [f"{row.ansatz} − {row.reference}" for row in rows])
+    axes.set(xlabel=f"difference in {BER_LABEL} on the same trials", ylim=(len(rows) + 0.5, 0.5))

@@ -1,0 +1,96 @@
+"""Finished chunks of trials, kept in SQLite."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from .tally import Tally
+
+FORMAT_VERSION = 1
+#: "FGst", in the header field that SQLite keeps for telling whose file it is.
+APPLICATION_ID = 0x46477374
+SCHEMA = f"""
+BEGIN IMMEDIATE;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE IF NOT EXISTS configurations (id INTEGER PRIMARY KEY, configuration TEXT NOT NULL UNIQUE);
+CREATE TABLE IF NOT EXISTS chunks (
+    configuration INTEGER NOT NULL REFERENCES configurations,
+    start INTEGER NOT NULL,
+    stop INTEGER NOT NULL,
+    tallies TEXT NOT NULL,
+    PRIMARY KEY (configuration, start, stop)
+);
+COMMIT;
+"""
+
+
+@attrs.frozen
+class Store:
+    """Each write is its own transaction, so a crash loses only the chunks that were still running."""
+
+    connection: sqlite3.Connection
+
+    def register(self, configuration: dict[str, Any]) -> int:
+        text = json.dumps(configuration, sort_keys=True)
+        find = "SELECT id FROM configurations WHERE configuration = ?"
+        if self.connection.execute(find, [text]).fetchone() is None:
+            self.connection.execute("INSERT OR IGNORE INTO configurations (configuration) VALUES (?)", [text])
+        return int(self.connection.execute(find, [text]).fetchone()[0])
+
+    def configurations(self) -> list[tuple[int, dict[str, Any]]]:
+        rows = self.connection.execute("SELECT id, configuration FROM configurations ORDER BY id")
+        return [(key, json.loads(text)) for key, text in rows]
+
+    def ranges(self, key: int) -> set[tuple[int, int]]:
+        return set(self.connection.execute("SELECT start, stop FROM chunks WHERE configuration = ?", [key]))
+
+    def read(self, key: int, start: int, stop: int) -> list[Tally]:
+        find = "SELECT tallies FROM chunks WHERE configuration = ? AND start = ? AND stop = ?"
+        try:
+            return [
+                Tally(**sums) for sums in json.loads(self.connection.execute(find, [key, start, stop]).fetchone()[0])
+            ]
+        except (TypeError, ValueError) as error:
+            raise sqlite3.DatabaseError(f"trials {start} to {stop} are damaged") from error
+
+    def write(self, key: int, start: int, stop: int, tallies: list[Tally]) -> None:
+        text = json.dumps([attrs.asdict(tally) for tally in tallies])
+        self.connection.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?, ?)", [key, start, stop, text])
+
+
+@contextmanager
+def open_store(path: str | os.PathLike[str], create: bool) -> Iterator[Store]:
+    """The header is read as plain bytes first, because opening another program's database could change it."""
+    path = Path(path)
+    is_new = not path.exists() or (path.is_file() and path.stat().st_size == 0)
+    if not (is_new and create):
+        _check_header(path)
+    try:
+        with closing(sqlite3.connect(path, timeout=60, isolation_level=None)) as connection:
+            # A crash while the tables were being made is rolled back to a file without any.
+            if create and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+                connection.executescript(SCHEMA)
+            yield Store(connection)
+    except sqlite3.Error as error:
+        raise ValueError(f"store {path} cannot be used: {error}") from error
+
+
+def _check_header(path: Path) -> None:
+    if not path.is_file():
+        raise ValueError(f"store {path} is not a file")
+    with path.open("rb") as file:
+        header = file.read(100)
+    if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != APPLICATION_ID:
+        raise ValueError(f"{path} is not a factorgraph store, and was left untouched; name a new file")
+    version = int.from_bytes(header[60:64])
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"store {path} has format {version}, and this release reads {FORMAT_VERSION}; upgrade factorgraph"
+        )

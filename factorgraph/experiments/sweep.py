@@ -1,0 +1,178 @@
+"""Monte Carlo sweeps over a model's parameters."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+import numpy.typing as npt
+
+from ..graph import Model
+from ..numerics import checks
+from .detector import resolve
+from .ledger import Ledger, StoppingRule
+from .store import open_store
+from .study import Study, differences, estimate
+from .tally import Tally, add_each
+from .trials import Job
+from .workers import Task, run_tasks
+
+NOISE_LEVELS = ("noise_variance", "snr_db", "ebn0_db")
+
+
+def simulate(
+    model: Model,
+    ansatze: Any = None,
+    *,
+    over: Mapping[str, Iterable[Any]] | None = None,
+    trials: int = 1000,
+    errors: int | None = None,
+    precision: float | None = None,
+    iterations: int | None = None,
+    tolerance: float = 0.0,
+    frames: int = 1,
+    seed: int = 0,
+    dtype: npt.DTypeLike = np.float32,
+    workers: int = 1,
+    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Study:
+    """Estimate error rates, with all `ansatze` (a list, or a dictionary by name, of `Detector`s) on the same samples.
+
+    `over` maps the model's parameters, or "load", to lists of values; every combination is a point. A point runs
+    `trials` trials, each a fresh matrix with `frames` frames. It stops sooner once every detector has made `errors`
+    bit errors, or has an interval within ± `precision` times its error rate. Each frame takes `iterations` steps,
+    or fewer if it meets a `tolerance`.
+
+    The counts depend on `seed` and not on where the trials run: in `workers` processes, or on a Dask `client` (or
+    its scheduler's address). With a `store` file, finished trials are kept, and a rerun resumes or extends them.
+
+    >>> from factorgraph_models import CDMA
+    >>> row = simulate(CDMA(users=100, chips=400), trials=100)["rs"]
+    >>> row.bits, row.ber_interval[0] < 0.0273 < row.ber_interval[1]
+    (10000, True)
+    """
+    checks.check_instance("model", model, Model, "CDMA()")
+    iterations = model.default_iterations if iterations is None else iterations
+    for name, count in {"trials": trials, "iterations": iterations, "frames": frames, "workers": workers}.items():
+        checks.check_count(name, count)
+    checks.check_count("seed", seed, 0)
+    checks.check_number("tolerance", tolerance, 0)
+    if np.dtype(dtype).name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
+    ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
+    rule = StoppingRule(errors, precision)
+    settings: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance, "frames": frames, "seed": seed}
+    jobs = [
+        (point, Job(model=varied, detectors=resolve(varied, ansatze), dtype=np.dtype(dtype).name, **settings))
+        for point, varied in points(model, over or {})
+    ]
+    for _, job in jobs:
+        job.check()
+    with ExitStack() as stack:
+        kept = None if store is None else stack.enter_context(open_store(store, create=True))
+        ledgers = [Ledger(job, trials, rule, kept) for _, job in jobs]
+        show = stack.enter_context(_progress_bar(trials * len(jobs))) if progress else None
+        interrupted = _fill(ledgers, workers, client, show)
+    rows, pairs = [], []
+    for (point, job), ledger in zip(jobs, ledgers, strict=True):
+        totals = ledger.totals_so_far() if interrupted else ledger.totals
+        rows += [
+            estimate(point, d.name, t, job.model, d) for d, t in zip(job.detectors, totals, strict=True) if t.trials
+        ]
+        pairs += differences(point, [detector.name for detector in job.detectors], totals)
+    for row in rows:
+        if row.failed:
+            text = f"{row.failed} of {row.trials} trials failed for {row.ansatz}; first, {row.failures[0]}"
+            warnings.warn(text, checks.InferenceWarning, stacklevel=2)
+    return Study(tuple(rows), tuple(pairs), interrupted)
+
+
+def compare(model: Model, ansatze: Any = None, *, trials: int = 200, **options: Any) -> Study:
+    """Run several ansätze and baselines on the same samples; `options` are those of `simulate`.
+
+    By default these are the four ansätze and the two linear baselines. The study prints error rates, convergence,
+    time and paired differences, whose intervals are far narrower than those of the rates.
+
+    >>> from factorgraph_models import CDMA
+    >>> gap = compare(CDMA(users=100, chips=400), [fg.RS(), "matched"], trials=20).differences[0]
+    >>> gap.ansatz, gap.reference, gap.interval[0] > 0
+    ('matched', 'rs', True)
+    """
+    everyone = ["bp", "rs", "1rsb", "resummed", "lmmse", "matched"]
+    return simulate(model, everyone if ansatze is None else ansatze, trials=trials, **options)
+
+
+def load_store(path: str | os.PathLike[str]) -> Study:
+    """All that a store holds, without running anything. Each result's `point` is its whole configuration.
+
+    >>> from factorgraph_models import CDMA
+    >>> _ = simulate(CDMA(users=50, chips=200), trials=10, store="runs.sqlite")
+    >>> [(row.point["users"], row.trials) for row in load_store("runs.sqlite").results]
+    [(50, 10)]
+    """
+    rows, pairs = [], []
+    with open_store(path, create=False) as store:
+        for key, settings in store.configurations():
+            model, names = settings.pop("model"), [detector["name"] for detector in settings.pop("detectors")]
+            point = {"model": model.pop("class"), **model, **settings}
+            del point["class"]
+            totals, reached = [Tally()] * len(names), 0
+            # A short last chunk is superseded by the longer one of a sweep that went further.
+            for start, stop in sorted(store.ranges(key), key=lambda chunk: (chunk[0], -chunk[1])):
+                if start >= reached:
+                    totals, reached = add_each(totals, store.read(key, start, stop)), stop
+            rows += [estimate(point, name, t, None, None) for name, t in zip(names, totals, strict=True) if t.trials]
+            pairs += differences(point, names, totals)
+    return Study(tuple(rows), tuple(pairs))
+
+
+def points(model: Model, over: Mapping[str, Iterable[Any]]) -> Iterator[tuple[dict[str, Any], Model]]:
+    """Each combination of the swept values, with its model."""
+    fields = [field.name for field in attrs.fields(type(model))]
+    lists: dict[str, list[Any]] = {}
+    for name, values in over.items():
+        if name not in (*fields, "load"):
+            raise ValueError(f"over names {name!r}, but {type(model).__name__} has only {', '.join(fields)} and load")
+        given = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
+        lists[name] = [value.item() if isinstance(value, np.generic) else value for value in given]
+        if not lists[name]:
+            raise ValueError(f"over gives no values for {name}")
+    # Sweeping the noise in one unit replaces a level that the model has in another.
+    cleared = dict.fromkeys(NOISE_LEVELS) if lists.keys() & set(NOISE_LEVELS) else {}
+    for values in itertools.product(*lists.values()):
+        point = dict(zip(lists, values, strict=True))
+        varied = attrs.evolve(model, **cleared | {name: value for name, value in point.items() if name in fields})
+        yield point, varied.at_load(point["load"]) if "load" in point and "load" not in fields else varied
+
+
+def _fill(ledgers: list[Ledger], workers: int, client: Any, show: Callable[[int], None] | None) -> bool:
+    """Run what the ledgers lack; returns whether Ctrl-C cut that short."""
+    if all(ledger.trials_done == ledger.trials for ledger in ledgers):
+        return False
+    tasks = (Task(point, ledger.job, *chunk) for point, ledger in enumerate(ledgers) for chunk in ledger.missing())
+    try:
+        with closing(run_tasks(tasks, workers, client)) as finished:
+            for (point, start, stop), tallies in finished:
+                ledgers[point].receive(start, stop, tallies)
+                if show is not None:
+                    show(sum(ledger.trials_done for ledger in ledgers))
+    except KeyboardInterrupt:
+        return True
+    return False
+
+
+@contextmanager
+def _progress_bar(total: int) -> Iterator[Callable[[int], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "trials", progress.TimeRemainingColumn())
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda done: bar.update(task, completed=done)

@@ -1,0 +1,64 @@
+"""The sums that a sweep keeps in place of its trials."""
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+MOST_REASONS = 5
+
+
+def _added(left: Any, right: Any) -> Any:
+    return np.add(left, right).tolist()
+
+
+def _some_of_both(left: list[str], right: list[str]) -> list[str]:
+    return (left + right)[:MOST_REASONS]
+
+
+def _both(left: list[str], right: list[str]) -> list[str]:
+    return sorted({*left, *right})
+
+
+def _sum(default: Any = 0, merge: Any = _added) -> Any:
+    return attrs.field(default=default, metadata={"merge": merge})
+
+
+@attrs.frozen(kw_only=True)
+class Tally:
+    """One detector's sums over some trials. Its fields, as JSON, are part of the store's format."""
+
+    trials: int = _sum()
+    #: Trials that raised an error; they are in `trials` and in none of the sums below.
+    failed: int = _sum()
+    reasons: list[str] = _sum(attrs.Factory(list), _some_of_both)
+    frames: int = _sum()
+    symbols: int = _sum()
+    bits: int = _sum()
+    symbol_errors: int = _sum()
+    frame_errors: int = _sum()
+    converged: int = _sum()
+    #: The bit errors of a trial: their sum, their sum of squares and their largest, and how many trials had any.
+    bit_errors: int = _sum()
+    squared_errors: int = _sum()
+    most_errors: int = _sum(merge=max)
+    trials_with_errors: int = _sum()
+    errors_by_iteration: list[int] = _sum()
+    squares_by_iteration: list[int] = _sum()
+    change_by_iteration: list[float] = _sum()
+    #: For each detector of the sweep: the trials that both finished, and the sum and the sum of squares of this
+    #: detector's errors less that one's.
+    pairs: list[list[int]] = _sum()
+    backends: list[str] = _sum(attrs.Factory(list), _both)
+    seconds: float = _sum()
+
+    def __add__(self, other: Self) -> Self:
+        fields = attrs.fields(Tally)
+        return type(self)(
+            **{f.name: f.metadata["merge"](getattr(self, f.name), getattr(other, f.name)) for f in fields}
+        )
+
+
+def add_each(left: list[Tally], right: list[Tally]) -> list[Tally]:
+    """Add tallies detector by detector."""
+    return [one + other for one, other in zip(left, right, strict=True)]

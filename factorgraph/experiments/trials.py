@@ -1,0 +1,161 @@
+"""Running a range of trials: the work that a worker is sent."""
+
+import time
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ..graph import FactorGraph, Model, Sample
+from ..graph.model import MOST_UNPACKED_ENTRIES
+from ..numerics.arrays import Array
+from ..numerics.packed import PackedMatrix, has_compiled_kernels
+from .detector import Detector
+from .tally import Tally, add_each
+
+#: From this size on, a packed ±1 matrix is faster than a plain one, given the compiled kernels.
+SMALLEST_PACKED = 2**17
+#: Trials are solved together, as frames, up to this many matrix entries; it spreads Python's overhead.
+PACKED_BATCH, PLAIN_BATCH = 2**25, 2**22
+
+
+class Outcome(NamedTuple):
+    """One detector on T trials: its errors (T, iterations), and what else goes into a tally."""
+
+    errors: Array
+    tally: Tally
+
+
+@attrs.frozen(kw_only=True)
+class Job:
+    """One point of a sweep: everything that decides its counts."""
+
+    model: Model
+    detectors: tuple[Detector, ...]
+    iterations: int
+    tolerance: float
+    frames: int
+    seed: int
+    dtype: str
+
+    def chunks(self, trials: int) -> Iterator[tuple[int, int]]:
+        """Ranges of trials that depend on the job alone. They start small, so that a short sweep stops early."""
+        largest, start = int(np.clip(2**27 // (self._entries * self.frames), 1, 1024)), 0
+        while start < trials:
+            stop = min(start + min(max(start // 8, 8), largest), trials)
+            yield start, stop
+            start = stop
+
+    def check(self) -> None:
+        """Raise at once what would fail in every trial, such as a backend's limit."""
+        try:
+            graph = self.model.graph(self._sample(0))
+        except Exception:  # It will be counted as that trial's failure.
+            return
+        for detector in self.detectors:
+            detector._scheduler(graph, self.iterations, self.tolerance)
+
+    def run(self, start: int, stop: int) -> list[Tally]:
+        """One tally a detector."""
+        size = max((PACKED_BATCH if self._packs else PLAIN_BATCH) // self._entries, 1)
+        if self.frames > 1 or any(detector.pool for detector in self.detectors):
+            size = 1
+        tallies = [Tally()] * len(self.detectors)
+        # One BLAS thread a task: the workers fill the cores, and the rounding is the same however many there are.
+        with _blas().limit(limits=1):
+            for first in range(start, stop, size):
+                outcomes = self._solve(range(first, min(first + size, stop)))
+                tallies = add_each(tallies, [_with_pairs(own, outcomes) for own in outcomes])
+        return tallies
+
+    def _solve(self, trials: range, only: Detector | None = None) -> list[Outcome]:
+        """If trials fail together they are run one by one, so that only the guilty count as failed."""
+        detectors = self.detectors if only is None else (only,)
+        try:
+            sample = _stacked([self._sample(trial) for trial in trials])
+            graph = self.model.graph(sample)
+        except Exception as error:  # A user's model can raise anything.
+            return [self._after_error(trials, detector, error) for detector in detectors]
+        outcomes = []
+        for detector in detectors:
+            try:
+                outcomes.append(self._detect(graph, sample.symbols, detector, len(trials)))
+            except Exception as error:
+                outcomes.append(self._after_error(trials, detector, error))
+        return outcomes
+
+    def _after_error(self, trials: range, detector: Detector, error: Exception) -> Outcome:
+        if len(trials) == 1:
+            reason = f"trial {trials[0]}: {type(error).__name__}: {error}"
+            return Outcome(np.full((1, self.iterations), -1), Tally(trials=1, failed=1, reasons=[reason]))
+        singles = [self._solve(range(trial, trial + 1), detector)[0] for trial in trials]
+        return Outcome(np.vstack([single.errors for single in singles]), sum((s.tally for s in singles), Tally()))
+
+    def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
+        began = time.perf_counter()
+        result = detector._scheduler(graph, self.iterations, self.tolerance)._run()
+        seconds = time.perf_counter() - began
+        prior, steps = graph.prior, np.minimum(np.arange(self.iterations), len(result.history) - 1)
+        sent = prior._nearest(symbols).reshape(-1, graph.shape[1])
+        wrong_bits = [np.bitwise_count(step._choice ^ sent).sum(axis=1, dtype=np.int64) for step in result.history]
+        errors = np.reshape(wrong_bits, (len(wrong_bits), trials, -1)).sum(axis=2)[steps].T
+        changes = np.array([np.sum(step.D, dtype=float) for step in result.history])
+        tally = Tally(
+            trials=trials,
+            frames=len(sent),
+            symbols=sent.size,
+            bits=sent.size * prior.labels.shape[1],
+            symbol_errors=int(np.sum(result.history[-1]._choice != sent)),
+            frame_errors=int(np.count_nonzero(wrong_bits[-1])),
+            converged=int(np.sum(result.converged)),
+            bit_errors=int(errors[:, -1].sum()),
+            squared_errors=int(errors[:, -1] @ errors[:, -1]),
+            most_errors=int(errors[:, -1].max()),
+            trials_with_errors=int(np.count_nonzero(errors[:, -1])),
+            errors_by_iteration=errors.sum(axis=0).tolist(),
+            squares_by_iteration=np.square(errors).sum(axis=0).tolist(),
+            change_by_iteration=changes[steps].tolist(),
+            backends=result.backend.split("+"),
+            seconds=seconds,
+        )
+        return Outcome(errors, tally)
+
+    def _sample(self, trial: int) -> Sample:
+        seed = np.random.SeedSequence(self.seed, spawn_key=(trial,))
+        frames = self.frames if self.frames > 1 else None
+        return self.model.sample(seed, frames=frames, dtype=self.dtype, packed=self._packs)
+
+    @property
+    def _entries(self) -> int:
+        return self.model.shape[0] * self.model.shape[1]
+
+    @property
+    def _packs(self) -> bool:
+        faster = self.frames == 1 and self._entries >= SMALLEST_PACKED and has_compiled_kernels()
+        return faster or self._entries > MOST_UNPACKED_ENTRIES
+
+
+def _stacked(samples: list[Sample]) -> Sample:
+    if len(samples) == 1:
+        return samples[0]
+    matrices = [sample.matrix for sample in samples]
+    matrix = PackedMatrix.stack(matrices) if isinstance(matrices[0], PackedMatrix) else np.stack(matrices)
+    return Sample(matrix, np.stack([s.symbols for s in samples]), np.stack([s.observations for s in samples]))
+
+
+def _with_pairs(own: Outcome, outcomes: list[Outcome]) -> Tally:
+    pairs = []
+    for other in outcomes:
+        mine, theirs = own.errors[:, -1], other.errors[:, -1]
+        gaps = (mine - theirs)[(mine >= 0) & (theirs >= 0)]
+        pairs.append([gaps.size, int(gaps.sum()), int(gaps @ gaps)])
+    return attrs.evolve(own.tally, pairs=pairs)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,95 @@
+"""A multi-antenna link: K complex symbols through an N×K channel."""
+
+from functools import lru_cache
+from typing import Any
+
+import attrs
+import numpy as np
+
+import factorgraph as fg
+from factorgraph.numerics import checks
+from factorgraph.numerics.arrays import SAME_ARRAY, Array, read_only
+
+
+def _channels(values: Any) -> Array | None:
+    if values is None:
+        return None
+    channels = read_only(values, complex)
+    if channels.ndim < 2 or not channels.size or not np.isfinite(channels).all():
+        raise ValueError(f"channels must be finite and of shape (…, N, K), not {channels.shape}")
+    return channels.reshape(-1, *channels.shape[-2:])
+
+
+@attrs.frozen(kw_only=True)
+class MIMO(fg.Model):
+    """y = H·x + noise. H has columns of unit energy on average, unless it is drawn from your own `channels` (…, N, K).
+
+    Antennas i and j correlate by `receive_correlation`^|i − j|, and likewise at the transmitter. With a
+    `rician_factor`, each user also has a line of sight from a random angle to a half-wavelength array.
+
+    >>> model = MIMO(receivers=64, transmitters=32, receive_correlation=0.7, snr_db=25)
+    >>> sample = model.sample(seed=0)
+    >>> result = fg.infer(sample.matrix, sample.observations, prior=model.prior())
+    >>> result.backend, np.allclose(result.estimate, sample.symbols)
+    ('covariance', True)
+    """
+
+    dimensions = ("receivers", "transmitters")
+    default_noise_variance = 0.03
+    default_iterations = 30
+
+    receivers: int = fg.parameter(128, "Receive antennas, N.", checks.count())
+    transmitters: int = fg.parameter(32, "Transmitted streams, K.", checks.count())
+    modulation: str = fg.parameter("qam16", "bpsk, qpsk, or qam, psk or pam with its order.")
+    receive_correlation: float = fg.parameter(0.0, "Between neighbouring receivers.", checks.within(0, 1, "[)"))
+    transmit_correlation: float = fg.parameter(0.0, "Between neighbouring transmitters.", checks.within(0, 1, "[)"))
+    rician_factor: float = fg.parameter(0.0, "Line-of-sight power over scattered power.", checks.non_negative)
+    channels: Array | None = attrs.field(default=None, converter=_channels, eq=SAME_ARRAY, hash=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        self.prior()
+        if self.channels is not None:
+            if self._is_shaped:
+                raise ValueError("channels are used as given; leave out the correlations and rician_factor")
+            object.__setattr__(self, "receivers", self.channels.shape[1])
+            object.__setattr__(self, "transmitters", self.channels.shape[2])
+
+    def prior(self) -> fg.Prior:
+        return _named_prior(self.modulation)
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+    def matrix(self, rng: np.random.Generator) -> Array:
+        if self.channels is not None:
+            return np.asarray(self.channels[rng.integers(len(self.channels))])
+        channel = rng.standard_normal((self.receivers, 2 * self.transmitters)).view(complex) / np.sqrt(2)
+        if self.receive_correlation:
+            channel = _correlator(self.receivers, self.receive_correlation) @ channel
+        if self.transmit_correlation:
+            channel = channel @ _correlator(self.transmitters, self.transmit_correlation).T
+        if self.rician_factor:
+            angle, phase = rng.uniform(-np.pi, np.pi, (2, self.transmitters))
+            sight = np.exp(1j * (phase + np.pi * np.outer(np.arange(self.receivers), np.sin(angle))))
+            channel = (channel + np.sqrt(self.rician_factor) * sight) / np.sqrt(1 + self.rician_factor)
+        return np.asarray(channel / np.sqrt(self.receivers))
+
+    def row_energy(self, load: float) -> float:
+        return load if self.channels is None else load * self.receivers * float(np.mean(np.abs(self.channels) ** 2))
+
+    def theory_obstacle(self) -> str | None:
+        return "it needs a channel of independent entries" if self.channels is not None or self._is_shaped else None
+
+    @property
+    def _is_shaped(self) -> bool:
+        return bool(self.receive_correlation or self.transmit_correlation or self.rician_factor)
+
+
+@lru_cache(maxsize=8)
+def _correlator(size: int, correlation: float) -> Array:
+    return np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(np.arange(size), np.arange(size))))
+
+
+_named_prior = lru_cache(maxsize=8)(fg.Constellation.named)

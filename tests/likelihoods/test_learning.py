@@ -1,0 +1,74 @@
+import attrs
+import numpy as np
+import pytest
+from support import SIGMAS, UserLaplace, assert_no_worse, problem, wrong
+
+import factorgraph as fg
+
+PEAKS = fg.BiGaussian(0.1, 0.8, 0.6)
+IMPULSES = fg.GaussianMixture(weights=[0.9, 0.1], variances=[0.1, 4])
+
+
+def noisy(noise, rows=1000, frames=40):
+    matrix, symbols, clean = problem(rows, rows // 4, 0, frames=(frames,))
+    return matrix, symbols, noise.observe(clean, np.random.default_rng(1))
+
+
+@pytest.mark.parametrize("noise", [PEAKS, IMPULSES], ids=["peaks", "impulses"])
+def test_a_learned_mixture_is_nearly_as_good_as_the_truth(noise):
+    matrix, symbols, y = noisy(noise)
+    learned = fg.infer(matrix, y, likelihood=fg.GaussianMixture(), max_iterations=15)
+    assert_no_worse(wrong(learned, symbols), 1.2 * wrong(fg.infer(matrix, y, likelihood=noise), symbols))
+    assert 10 * wrong(learned, symbols).mean() < wrong(fg.infer(matrix, y), symbols).mean()
+    assert np.median([mixture.components for mixture in learned.likelihood]) == 2
+
+
+def test_gaussian_noise_takes_one_component_and_loses_little():
+    matrix, symbols, y = noisy(fg.Gaussian(0.25))
+    learned = fg.infer(matrix, y, likelihood=fg.GaussianMixture())
+    assert_no_worse(wrong(learned, symbols), 1.03 * wrong(fg.infer(matrix, y), symbols))
+    assert np.median([mixture.components for mixture in learned.likelihood]) == 1
+
+
+@pytest.mark.parametrize("backend", ["dense", "covariance"])
+def test_pooled_frames_learn_one_mixture(backend):
+    matrix, _, y = noisy(PEAKS, rows=120, frames=100)
+    mixture = fg.infer(
+        matrix, y, likelihood=fg.GaussianMixture(2), pool=True, backend=backend, max_iterations=20
+    ).likelihood
+    assert mixture.weights[0] == pytest.approx(0.8, abs=SIGMAS * np.sqrt(0.16 / y.size))
+    assert mixture.means == pytest.approx((0.8, -0.8), abs=SIGMAS * np.sqrt(0.1 / (0.2 * y.size)))
+    assert mixture.variances == pytest.approx((0.1, 0.1), rel=SIGMAS * np.sqrt(2 / (0.2 * y.size)))
+    assert not mixture.is_learned
+
+
+@pytest.mark.parametrize("backend", ["dense", "covariance"])
+def test_pooled_frames_share_one_gaussian_level(backend):
+    matrix, _, y = problem(100, 25, 0.1, frames=(100,))
+    levels = fg.infer(matrix, y, pool=True, backend=backend).noise_variance
+    assert np.ptp(levels) == 0
+    assert levels[0] == pytest.approx(0.1, rel=SIGMAS * np.sqrt(2 / y.size))
+
+
+def test_marked_parameters_are_learned():
+    @attrs.frozen
+    class Offset(fg.AdditiveNoise):
+        scale: float = fg.learned(5.0)
+        centre: float = fg.learned(0.0, positive=False)
+
+        def log_density(self, noise):
+            return UserLaplace(self.scale).log_density(noise - self.centre)
+
+        def sample(self, rng, shape):
+            return rng.laplace(self.centre, self.scale, shape)
+
+    matrix, _, y = noisy(Offset(0.2, -0.5), rows=400, frames=1)
+    found = fg.infer(matrix, y[0], likelihood=Offset(), max_iterations=8).likelihood
+    assert (found.scale, found.centre) == pytest.approx((0.2, -0.5), abs=SIGMAS * 0.2 / np.sqrt(400))
+
+
+@pytest.mark.parametrize(("true", "blind"), [(fg.Laplace(0.2), fg.Laplace()), (fg.StudentT(3, 0.2), fg.StudentT())])
+def test_a_scale_that_is_left_out_is_learned(true, blind):
+    matrix, _, y = noisy(true, rows=400, frames=1)
+    # The Fisher information for ln(scale) is 1 under both.
+    assert fg.infer(matrix, y[0], likelihood=blind).likelihood.scale == pytest.approx(0.2, rel=SIGMAS / np.sqrt(400))

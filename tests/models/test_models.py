@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from factorgraph_models import CDMA, MIMO, BiGaussianCDMA, IsingLinearPerceptron, Series, gold_codes
+from support import assert_mean_near, assert_study_near, stacked
+
+import factorgraph as fg
+
+
+@pytest.mark.parametrize("degree", [3, 5, 6, 7, 9, 10])
+def test_gold_codes_have_three_cross_correlations(degree):
+    codes, peak = gold_codes(2**degree - 1), 2 ** ((degree + 2) // 2) + 1
+    assert codes.shape[1] == 2**degree + 1
+    for shift in (0, 1, 5):
+        products = codes.T @ np.roll(codes, shift, axis=0)
+        assert set(products[np.triu_indices(codes.shape[1], 1)]) <= {-peak, -1, peak - 2}
+
+
+def test_the_energies_of_each_ensemble():
+    spread = np.sum(CDMA(users=11, chips=31, codes="gold", power_spread_db=20).sample(0).matrix ** 2, axis=0)
+    assert (spread.mean(), spread.max() / spread.min()) == pytest.approx((1, 100))
+    assert np.sum(CDMA(users=2, chips=9, powers=[1, 4]).sample(0).matrix ** 2, axis=0) == pytest.approx([1, 4])
+    assert np.sum(IsingLinearPerceptron(weights=9, examples=5).sample(0).matrix ** 2, axis=1) == pytest.approx(1)
+
+
+def test_packed_and_plain_samples_are_the_same():
+    plain, packed = (CDMA(users=13, chips=21, noise_variance=0).sample(3, packed=flag) for flag in (False, True))
+    assert np.array_equal(packed.matrix.toarray(), plain.matrix)
+    assert packed.observations == pytest.approx(plain.matrix @ plain.symbols)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        CDMA(users=3, chips=40, snr_db=7),
+        CDMA(users=60, chips=40, snr_db=7),
+        BiGaussianCDMA(users=10, chips=40, snr_db=7, offset=0.15),
+        IsingLinearPerceptron(weights=20, examples=40, snr_db=7),
+        MIMO(receivers=16, transmitters=2, snr_db=7, rician_factor=3),
+        MIMO(receivers=16, transmitters=12, snr_db=7, transmit_correlation=0.5, modulation="bpsk"),
+        MIMO(channels=[[3, 1j], [0, 2]], snr_db=7),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_the_snr_asked_for_is_the_snr_measured(model):
+    matrix, symbols, y = stacked(model, 600)
+    signal = np.matvec(matrix, symbols)
+    assert_mean_near(np.mean(np.abs(signal) ** 2 - 10**0.7 * np.abs(y - signal) ** 2, axis=1), 0)
+
+
+def test_the_channels_correlation():
+    matrix = stacked(MIMO(receivers=4, transmitters=3, receive_correlation=0.7, transmit_correlation=0.4), 3000)[0]
+    products = 4 * (matrix * matrix[:, :1, :1].conj()).real
+    assert_mean_near(products, np.outer(0.7 ** np.arange(4), 0.4 ** np.arange(3)))
+
+
+def test_the_bigaussian_table_by_simulation():
+    table = {"rs": 0.0308, "1rsb": 0.0293, "resummed": 0.0276, "series-1rsb": 0.0276, "series-1rsb-printed": 0.0275}
+    study = fg.simulate(BiGaussianCDMA(), [*table, fg.Gaussian()], trials=150)
+    for row, expected in zip(study.results, [*table.values(), 0.0281], strict=True):
+        assert_study_near(row, expected, 0.0005)
+
+
+def test_one_step_of_symmetry_breaking_beats_rs_on_paired_samples():
+    # The theory's gap is 0.0024; 80,000 bits put that at about five standard errors.
+    gap = fg.simulate(BiGaussianCDMA(users=1000, chips=4000), ["rs", "1rsb"], trials=80).differences[0]
+    assert (gap.ansatz, gap.reference) == ("1rsb", "rs")
+    assert gap.interval[1] < 0
+
+
+@pytest.mark.parametrize(("printed", "order"), [(False, 5), (True, 3)])
+def test_the_order_of_the_series(printed, order):
+    def error(offset):
+        residual = np.linspace(-6, 6, 2001)
+        density = np.exp(fg.BiGaussian(0.3, offset, 0.6).log_density(residual))
+        sample = fg.Cavity(residual, np.zeros(2001), np.array([0.05]), density / density.sum())
+        smoother, series = fg.Smoother(fg.BiGaussian(0.01, offset, 0.6), sample), Series(printed=printed)
+        exact = fg.BiGaussian(0.3, offset, 0.6).smoothed(residual, 0, 0).first
+        return np.abs(series.message(smoother, sample, series.tune(smoother)) - exact)[np.abs(residual) < 1].max()
+
+    found = np.log2(error(0.01) / error(0.005))
+    assert found == pytest.approx(order, abs=0.15)
+
+
+@pytest.mark.parametrize("output", ["linear", "sign"])
+def test_the_generalisation_error_is_what_new_inputs_show(output):
+    model = IsingLinearPerceptron(weights=300, examples=150, output=output, noise_variance=0.1)
+    lesson = model.sample(0)
+    student = model.learn(lesson.matrix, lesson.observations)
+    inputs = np.random.default_rng(1).standard_normal((20_000, 300)) / np.sqrt(300)
+    truth, guess = inputs @ lesson.symbols, student.predict(inputs)
+    errors = (guess - truth) ** 2 if output == "linear" else guess != np.sign(truth)
+    assert_mean_near(errors, student.generalisation_error(lesson.symbols))
+    assert 0.1 < errors.mean() < 0.7
+
+
+def test_a_perfect_student_stays_perfect():
+    model = IsingLinearPerceptron(weights=300, examples=700, output="sign", noise_variance=0)
+    assert fg.simulate(model, trials=10, iterations=60).results[0].bit_errors == 0
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: CDMA(users=0), "users"),
+        (lambda: CDMA(noise_variance=-1), "noise_variance"),
+        (lambda: CDMA(noise_variance=1, snr_db=3), "only one"),
+        (lambda: CDMA(codes="gold"), "1023"),
+        (lambda: CDMA(codes="gold", chips=31), "at most 33"),
+        (lambda: CDMA(users=3, powers=[1]), "each of 3"),
+        (lambda: CDMA(users=40_000, chips=40_000).sample(0), "packed=True"),
+        (lambda: MIMO(modulation="qam7"), "order"),
+        (lambda: MIMO(channels=[[1]], rician_factor=1), "as given"),
+    ],
+)
+def test_bad_parameters_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,120 @@
+import attrs
+import numpy as np
+import pytest
+from factorgraph_models import MIMO
+from support import problem, stacked, wrong
+
+import factorgraph as fg
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "backend"),
+    [
+        ((400, 100), {}, "dense"),
+        ((40, 20), {}, "covariance"),
+        ((8, 4), {}, "exact"),
+        ((8, 4), {"tolerance": 0}, "covariance"),
+        ((8, 4), {"ansatz": fg.RS()}, "covariance"),
+        ((40, 20), {"schedule": fg.Sequential()}, "edges"),
+    ],
+)
+def test_the_choice_and_its_reason(shape, options, backend):
+    result = fg.infer(*problem(*shape)[::2], **options)
+    assert result.backend == backend
+    assert len(result.reason.split()) > 3
+
+
+def test_a_correlated_channel_goes_to_covariance():
+    model = MIMO(receive_correlation=0.9, noise_variance=0.005)
+    matrix, symbols, y = stacked(model, 10)
+    result = fg.infer(matrix, y, prior=model.prior())
+    assert (result.backend, "overlap" in result.reason) == ("covariance", True)
+    with pytest.warns(fg.InferenceWarning, match="too structured"):
+        forced = fg.infer(matrix, y, prior=model.prior(), backend="dense", tolerance=0, max_iterations=30)
+    assert wrong(result, symbols).mean() < 0.01 < 0.3 < wrong(forced, symbols).mean()
+
+
+@pytest.mark.parametrize("likelihood", [None, fg.Gaussian(0.01)], ids=repr)
+def test_only_the_frames_that_go_wrong_fall_back(likelihood):
+    matrix, symbols, _ = problem(300, 100, frames=(3,), shared=False)
+    # The cheap look sees only the first columns.
+    matrix[1, :, 30:] += 0.08
+    y = np.matvec(matrix, symbols) + np.random.default_rng(1).normal(0, 0.1, (3, 300))
+    result = fg.infer(matrix, y, likelihood=likelihood)
+    assert (result.backend, "1 of 3 frames" in result.reason) == ("dense+covariance", True)
+    assert np.array_equal(result.estimate, symbols)
+    assert result.converged.all()
+    assert np.array_equal(result.history[-1].mean, result.mean)
+    assert fg.infer(matrix[1], y[1], likelihood=likelihood).backend == "covariance"
+
+
+@pytest.mark.parametrize(("stated", "doubt"), [(0.01, "far larger"), (5.0, "far smaller")])
+def test_a_wrong_noise_level_is_doubted_and_not_blamed_on_the_matrix(stated, doubt):
+    with pytest.warns(fg.InferenceWarning) as caught:
+        result = fg.infer(*problem(400, 100)[::2], likelihood=fg.Gaussian(stated))
+    assert doubt in result.warnings[0]
+    assert [str(warning.message) for warning in caught] == list(result.warnings)
+    assert caught[0].filename == __file__
+    assert result.backend == "dense"
+
+
+@pytest.mark.parametrize("shape", [(400, 100), (40, 20), (8, 4)])
+@pytest.mark.parametrize("likelihood", [None, fg.Gaussian(0.1)], ids=repr)
+def test_sound_input_raises_no_doubt_about_the_noise(shape, likelihood):
+    matrix, _, y = problem(*shape, 0.1, frames=(300,))
+    assert not [text for text in fg.infer(matrix, y, likelihood=likelihood).warnings if "residuals" in text]
+
+
+def test_a_run_that_is_cut_short_says_so():
+    with pytest.warns(fg.InferenceWarning, match="no convergence in 2 iterations"):
+        result = fg.infer(*problem(400, 100)[::2], max_iterations=2)
+    assert (result.converged, result.backend) == (False, "dense")
+
+
+@pytest.mark.parametrize(
+    ("backend", "limit"),
+    [("nodes", "20,000"), ("edges", "10,000,000"), ("exact", "1,048,576"), ("covariance", "4,096")],
+)
+def test_a_run_too_large_is_refused_with_the_limit(backend, limit):
+    with pytest.raises(ValueError, match=limit):
+        fg.infer(fg.PackedMatrix.random(3000, 5000, 0), np.zeros(3000), backend=backend)
+
+
+def test_a_subclassed_node_is_used_or_the_run_is_refused():
+    @attrs.frozen(eq=False)
+    class Timid(fg.FactorNode):
+        def message(self, variable, incoming, rule):
+            return fg.Field(*(part / 2 for part in super().message(variable, incoming, rule)))
+
+    class Mute(fg.VariableNode):
+        def message(self, factor, incoming):
+            return fg.Moments(0.0, 1.0)
+
+    matrix, _, y = problem(12, 4)
+    first = fg.infer(matrix, y, backend="edges", max_iterations=1)
+    timid = fg.FactorGraph(matrix, y, factor_node=Timid)
+    assert fg.Scheduler(timid, max_iterations=1).run().llr == pytest.approx(first.llr / 2)
+    assert fg.Scheduler(fg.FactorGraph(matrix, y, variable_node=Mute)).run().llr == pytest.approx(first.llr)
+    with pytest.raises(ValueError, match="would be ignored"):
+        fg.Scheduler(timid, backend="dense")
+    with pytest.raises(ValueError, match=r"20,000 edges.*rules of their own"):
+        fg.Scheduler(fg.FactorGraph(*problem(400, 100)[::2], factor_node=Timid))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "gpu"}, "backend must be one of"),
+        ({"damping": 1}, "damping must be below 1"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"tolerance": -1}, "tolerance"),
+        ({"ansatz": fg.RS}, "instance"),
+        ({"schedule": fg.Sequential(), "backend": "dense"}, "only floods"),
+        ({"ansatz": fg.RS(), "backend": "lmmse"}, "no ansatz"),
+        ({"likelihood": fg.GaussianMixture(), "backend": "exact"}, "cannot learn"),
+        ({"ansatz": fg.RS("paper"), "likelihood": fg.Laplace(1)}, "Gaussian"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fg.infer(*problem(12, 4)[::2], **options)

@@ -1,0 +1,84 @@
+"""What several test files share."""
+
+import itertools
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from scipy import special
+
+import factorgraph as fg
+
+ROOT = Path(__file__).parents[1]
+ANSATZE = [fg.BP(), fg.RS(), fg.OneRSB(), fg.Resummed()]
+BACKENDS = ["nodes", "edges", "dense", "covariance"]
+#: Statistical bands are this many standard errors wide.
+SIGMAS = 4
+
+
+@attrs.frozen
+class UserLaplace(fg.AdditiveNoise):
+    scale: float
+
+    def log_density(self, noise):
+        return -abs(noise) / self.scale - np.log(2 * self.scale)
+
+    def sample(self, rng, shape):
+        return rng.laplace(0, self.scale, shape)
+
+
+def outside_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the outside data {name} is not beside the project")
+    return path
+
+
+def problem(rows, columns, variance=0.25, seed=0, frames=(), shared=True):
+    """A ±1/√N matrix, ±1 symbols and observations, made without the package."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.choice([-1.0, 1.0], (*(() if shared else frames), rows, columns)) / np.sqrt(rows)
+    symbols = rng.choice([-1.0, 1.0], (*frames, columns))
+    return matrix, symbols, np.matvec(matrix, symbols) + np.sqrt(variance) * rng.standard_normal((*frames, rows))
+
+
+def complex_normal(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def stacked(model, frames):
+    samples = [model.sample(seed) for seed in range(frames)]
+    return [np.stack([getattr(sample, name) for sample in samples]) for name in ("matrix", "symbols", "observations")]
+
+
+def enumerated_mean(matrix, observations, points, log_likelihood):
+    vectors = np.array(list(itertools.product(points, repeat=matrix.shape[1])))
+    return special.softmax(log_likelihood(observations - vectors @ matrix.T).sum(axis=1)) @ vectors
+
+
+def wrong(result, symbols):
+    """Each frame's share of wrong symbols."""
+    return np.mean(np.abs(result.estimate - symbols) > 1e-3, axis=-1)
+
+
+def standard_error(values):
+    return np.std(values, ddof=1, axis=0) / np.sqrt(len(values))
+
+
+def assert_mean_near(values, expected, uncertainty=0.0):
+    """The mean over trials meets a reference that has its own standard error."""
+    band = SIGMAS * np.hypot(standard_error(values), uncertainty)
+    assert np.all(np.abs(np.mean(values, axis=0) - expected) <= band), (np.mean(values, axis=0), expected, band)
+
+
+def assert_no_worse(ours, theirs):
+    """On paired trials, within the sampling error of the difference."""
+    assert np.mean(ours - theirs) <= SIGMAS * standard_error(ours - theirs), (np.mean(ours), np.mean(theirs))
+
+
+def assert_study_near(row, expected, uncertainty=0.0):
+    """A sweep's error rates, over its last iterations, against a reference."""
+    expected = np.atleast_1d(expected)
+    band = SIGMAS * np.hypot(row.margin_by_iteration[-expected.size :] / 1.96, uncertainty)
+    assert np.all(np.abs(row.ber_by_iteration[-expected.size :] - expected) <= band), (row.ber_by_iteration, band)
