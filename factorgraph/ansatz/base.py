@@ -76,7 +76,7 @@ class Ansatz(ABC):
 
     def tune(self, smoother: Smoother) -> Parameters:
         """This step's parameters: W solves E = F, or, where no W ≥ 0 does, g is multiplied by `scale` = E/F."""
-        sample = smoother.sample
+        sample = smoother._ordered
 
         @cache
         def imbalance(width: float) -> float:

@@ -1,5 +1,6 @@
 """The built-in ansätze with Gaussian noise, where E = F has a closed form for all frames at once."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import attrs
@@ -31,15 +32,31 @@ class GaussianRule(NamedTuple):
         return Score(residual * precision, np.broadcast_to(precision, residual.shape))
 
 
-@attrs.frozen
+class EvenRule(NamedTuple):
+    """g = (y − u)/v, where all rows have the same X; `inverse` is 1/v, (B, 1)."""
+
+    inverse: Array
+
+    def precision(self, field_variance: Array) -> Array:
+        return self.inverse
+
+    def __call__(self, observations: Array, field: Moments) -> Score:
+        return GaussianRule(1 / self.inverse)(observations, Moments(field.mean, 0 * field.variance))
+
+
+@attrs.frozen(slots=False)
 class GaussianTuner:
     ansatz: Ansatz
     likelihood: Gaussian
     pool: bool
 
-    @property
+    @cached_property
     def trusts(self) -> bool:
         return type(self.ansatz) is BP and self.likelihood.variance is not None
+
+    @cached_property
+    def _estimates_from_residuals(self) -> bool:
+        return not self.trusts and not wants_paper_estimate(self.ansatz)
 
     def __call__(self, observed: Observed, field: Moments, previous: Tuning | None) -> tuple[Rule, Tuning, Score]:
         residual = observed.values - field.mean
@@ -52,18 +69,16 @@ class GaussianTuner:
         residual *= precision
         return rule, tuning, Score(residual, precision)
 
-    def fit(self, observed: Observed, squares: Array, variance: Array) -> tuple[GaussianRule, Tuning]:
+    def fit(self, observed: Observed, squares: Array, variance: Array) -> tuple[GaussianRule | EvenRule, Tuning]:
         """From the squared residuals and X: both (B, N), or (B, 1) as means where X is the same in every row."""
+        if squares.shape[1] == 1 and self._estimates_from_residuals and not self.pool:
+            return EvenRule(1 / (squares + observed.floor)), Tuning(np.maximum(squares - variance, 0), squares)
         floor, power = observed.floor, row_mean(observed, squares)
         noise = self.fixed_noise(observed)
         if noise is not None:
             rule = GaussianRule(noise + floor)
             misfit = row_mean(observed, squares * rule.precision(variance)) if self.trusts else None
             return rule, Tuning(noise, power, misfit)
-        if squares.shape[1] == 1 and not self.pool:
-            noise = np.maximum(power - variance, 0)
-            assumed = noise + floor
-            return GaussianRule(assumed, (assumed + variance) / (power + floor)), Tuning(noise, power)
         noise, typical = self.average(observed, squares), self.average(observed, variance)
         excess = squares - variance
         for _ in range(SCORING_SWEEPS):

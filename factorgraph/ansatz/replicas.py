@@ -86,7 +86,8 @@ class OneRSB(Ansatz):
         return ("1rsb" if type(self) is OneRSB else super().name) + (f"-{self.replicas}" if self.replicas > 1 else "")
 
     def parameters(self, smoother: Smoother, width: float) -> Parameters:
-        return self.block_parameters(width, -smoother.sample.average(smoother.at_saddle(smoother.sample, width).second))
+        sample = smoother._ordered
+        return self.block_parameters(width, -sample.average(smoother.at_saddle(sample, width).second))
 
     def block_parameters(self, width: float, curvature: float) -> Parameters:
         """W, V, R and n, given a = −mean P₁."""

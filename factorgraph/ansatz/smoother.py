@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
-from ..numerics.arrays import centre_and_spread
+from ..numerics.arrays import centre_and_spread, take_frames
 from ..numerics.checks import checked_return
 from ..numerics.quadrature import Smoothed
 from .saddle import SaddleSolver
@@ -36,7 +36,16 @@ class Smoother:
 
     def at_saddle(self, cavity: Cavity, width: float) -> Smoothed:
         """The derivatives at θ̃, the global minimum of (θ − u)²/(2·width) − ln G(θ; X)."""
-        return self.at(cavity) if width == 0 else self._saddle(cavity, width)
+        # For additive noise the solver's one curve is the cheapest way even to θ̃ = u.
+        cheaper_directly = width == 0 and not isinstance(self.likelihood, AdditiveNoise)
+        return self.at(cavity) if cheaper_directly else self._saddle(cavity, width)
+
+    @cached_property
+    def _ordered(self) -> Cavity:
+        """The sample by falling residual. Averages do not mind, and table look-ups run several times faster."""
+        sample, order = self.sample, np.argsort(-self.sample.residual)
+        parts = (sample.observation, sample.mean, sample.variance, sample.weights)
+        return Cavity(*(take_frames(part, order) for part in parts))
 
     @cached_property
     def spread(self) -> float:

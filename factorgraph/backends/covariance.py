@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
+from ..ansatz import BP
 from ..ansatz.gaussian_rule import GaussianTuner, row_mean
 from ..ansatz.rules import Observed, Tuning
 from ..graph import FactorGraph, Turn
@@ -29,6 +30,8 @@ FIRST_NOISE_GUESS = 0.5
 #: A stated level is approached from there too, for as long as the estimate falls by this factor a step. Early
 #: certainty locks errors in, above all when the matrix itself is known less well than the noise suggests.
 STILL_FALLING = 0.99
+#: Other noise has a Gaussian part added instead, which shrinks by this factor for this many steps.
+COOLING, COOLING_STEPS = 0.6, 14
 
 
 class Sites(NamedTuple):
@@ -74,10 +77,11 @@ class Covariance(Backend):
 
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
         sites = messages.store
-        belief = self.frames.belief(sites.cavity)
-        store = sites._replace(symbols=self.match_symbols(sites.symbols, sites.cavity, belief))
-        dtype = self.frames.dtype
-        evidence, belief = Field(*_cast(sites.cavity, dtype)), Moments(*_cast(belief, dtype))
+        evidence = Field(*_cast(sites.cavity, self.frames.dtype))
+        belief = self.frames.belief(evidence)
+        store = sites._replace(
+            symbols=self.match_symbols(sites.symbols, sites.cavity, Moments(*_cast(belief, np.dtype(float))))
+        )
         return messages._replace(evidence=evidence, belief=belief, store=store)
 
     def match_symbols(self, old: Field, cavity: Field, belief: Moments) -> Field:
@@ -122,7 +126,12 @@ class Covariance(Backend):
         field = sites.row_cavity
         if field is None:
             field = Moments(np.matvec(array, messages.belief.mean), np.matvec(array**2, messages.belief.variance))
-        _, tuning, (value, slope) = self.tuner(self._observed, field, messages.tuning)
+        # Noise that is tuned or learned is first taken as wider than it looks, for the same reason as Gaussian noise.
+        cools = self.tuner.likelihood.is_learned or type(self.tuner.ansatz) is not BP
+        share = FIRST_NOISE_GUESS * COOLING**sites.steps if cools and sites.steps < COOLING_STEPS else 0.0
+        widened = Moments(field.mean, field.variance + share * self._observed.signal_power)
+        _, tuning, (value, slope) = self.tuner(self._observed, widened, messages.tuning)
+        tuning = tuning._replace(provisional=np.full((1, 1), share > 0))
         # A heavy tail has a negative slope; the site then keeps the right mean, with the curvature that g² suggests.
         slope = np.maximum(slope, 0.05 * value**2 / (1 + value**2 * field.variance))
         narrowing = np.maximum(1 - slope * field.variance, 0.1 if sites.rows is None else LEAST_SITE_VARIANCE)
@@ -135,7 +144,7 @@ class Covariance(Backend):
         mean, variance = np.matvec(array, posterior.mean), np.vecdot(whitened, whitened)
         kept = np.maximum(1 - rows.precision * variance, LEAST_NOISE)
         row_cavity = Moments((mean - variance * rows.field) / kept, variance / kept)
-        store = Sites(sites.symbols, _divide(posterior, sites.symbols), None, rows, row_cavity)
+        store = Sites(sites.symbols, _divide(posterior, sites.symbols), None, rows, row_cavity, sites.steps + 1)
         if tuning.noise_variance is not None:
             tuning = tuning._replace(noise_variance=tuning.noise_variance.astype(self.frames.dtype))
         variance = field.variance.astype(self.frames.dtype)

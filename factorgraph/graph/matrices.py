@@ -15,6 +15,7 @@ from .inputs import check_finite, flatten_frames
 #: The energies of a LinearOperator are exact up to this many columns, and estimated from random probes beyond.
 MOST_EXACT_COLUMNS = 2048
 PROBES = 128
+SMALLEST_JUDGED = 2**18
 
 
 class Matrix(ABC):
@@ -37,7 +38,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def energies(self) -> tuple[Array, Array]:
-        """Σ|A|² along each row, (B, N), and along each column, (B, K)."""
+        """Σ|A|² along each row, (B, N), and along each column, (B, K); either may be (1, 1) if all are equal."""
 
     def columns(self, index: slice) -> Array:
         """Some columns as a plain array, (B, N, ·)."""
@@ -71,11 +72,13 @@ class ArrayMatrix(Matrix):
 
     def energies(self) -> tuple[Array, Array]:
         array = self.array
+        if array.dtype.kind == "f" and len(array) == 1 and _has_one_magnitude(array[0]):
+            return _even_energies(self.shape, float(array[0, 0, 0]))
         if array.dtype.kind == "f":
-            return np.vecdot(array, array), np.einsum("bnk,bnk->bk", array, array)
+            return _real_energies(array)
         if array.strides[-1] != array.itemsize:
             return np.vecdot(array, array).real, np.vecdot(array.mT, array.mT).real
-        rows, pairs = ArrayMatrix(array.view(array.real.dtype)).energies()
+        rows, pairs = _real_energies(array.view(array.real.dtype))
         return rows, pairs[:, ::2] + pairs[:, 1::2]
 
     def columns(self, index: slice) -> Array:
@@ -100,9 +103,7 @@ class SignMatrix(Matrix):
         return self.packed.adjoint(vectors)
 
     def energies(self) -> tuple[Array, Array]:
-        _, rows, columns = self.shape
-        square = self.packed.scale**2
-        return np.full((1, rows), columns * square), np.full((1, columns), rows * square)
+        return _even_energies(self.shape, self.packed.scale)
 
     def columns(self, index: slice) -> Array:
         stop = index.indices(self.shape[2])[1]
@@ -147,8 +148,34 @@ class OperatorMatrix(Matrix):
             return squares.sum(axis=1)[None], squares.sum(axis=0)[None]
         if columns > MOST_EXACT_COLUMNS:
             return _probe(self.forward, columns), _probe(self.adjoint, rows)
-        blocks = [ArrayMatrix(self.columns(slice(k, k + 64))).energies() for k in range(0, columns, 64)]
-        return np.sum([block[0] for block in blocks], axis=0), np.hstack([block[1] for block in blocks])
+        by_row, by_column = np.zeros((1, rows)), np.zeros((1, columns))
+        for block in (slice(first, first + 64) for first in range(0, columns, 64)):
+            squares = np.abs(self.columns(block)) ** 2
+            by_row += squares.sum(axis=2)
+            by_column[:, block] = squares.sum(axis=1)
+        return by_row, by_column
+
+
+def _real_energies(array: Array) -> tuple[Array, Array]:
+    return np.vecdot(array, array), np.einsum("bnk,bnk->bk", array, array)
+
+
+def _even_energies(shape: tuple[int, ...], magnitude: float) -> tuple[Array, Array]:
+    return np.full((1, 1), shape[2] * magnitude**2), np.full((1, 1), shape[1] * magnitude**2)
+
+
+def _has_one_magnitude(array: Array) -> bool:
+    """Whether a large matrix is ±s, judged by a row, a column and its total energy.
+
+    That takes one threaded pass where the energies of all rows and columns take two slow ones. Any scaling of rows
+    or of columns shows in the first two, and NaN or a stray entry in the third.
+    """
+    magnitude = abs(array[0, 0])
+    if array.size < SMALLEST_JUDGED or not array.flags.forc or (np.abs(array[0]) != magnitude).any():
+        return False
+    flat, rounding = array.ravel(order="K"), float(np.finfo(array.dtype).eps) ** 0.6
+    expected = array.size * float(magnitude) ** 2
+    return bool(abs(flat @ flat - expected) < rounding * expected and (np.abs(array[:, 0]) == magnitude).all())
 
 
 def _probe(product: Any, length: int) -> Array:

@@ -14,7 +14,8 @@ from ..likelihoods import Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed
 from ..numerics.packed import PackedMatrix
-from ..priors import Binary, Prior
+from ..priors import Prior
+from ..priors.binary import FAIR_SIGNS
 from .factor_graph import FactorGraph
 
 MOST_UNPACKED_ENTRIES = 2**30
@@ -92,7 +93,7 @@ class Model(ABC):
         """One matrix (N, K) from the ensemble."""
 
     def prior(self) -> Prior:
-        return Binary()
+        return FAIR_SIGNS
 
     def true_likelihood(self) -> Likelihood:
         """The teacher's noise, which makes the observations."""

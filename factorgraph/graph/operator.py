@@ -11,7 +11,10 @@ from .matrices import ArrayMatrix, Matrix
 #: Complex rows are split in two and multiplied by this, so that each half carries the whole noise variance E|n|².
 COMPLEX_GAIN = 2**0.5
 #: Rows whose energies vary less than this (relative standard deviation) share one X, which is faster and no worse.
-EQUAL_ROWS = 0.2
+EQUAL_ROWS = 0.25
+
+#: Columns share one Γ only if their energies are equal to rounding.
+EQUAL_COLUMNS = 1e-6
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -21,25 +24,20 @@ class Operator:
     matrix: Matrix
     complex_symbols: bool
     complex_rows: bool
-    #: (B or 1, N), or (B or 1, 1) when the rows are alike.
+    #: (B or 1, N) and (B or 1, K); the last axis is 1 where all are alike.
     row_energy: Array
-    #: (B or 1, K).
     column_energy: Array
 
     @classmethod
     def of(cls, matrix: Matrix, complex_symbols: bool, complex_rows: bool, dtype: np.dtype[np.floating]) -> "Operator":
         with np.errstate(all="ignore"):
             rows, columns = (energy.astype(dtype, copy=False) for energy in matrix.energies())
-            rows = _even_out(rows)
+            rows, columns = _even_out(rows, EQUAL_ROWS), _even_out(columns, EQUAL_COLUMNS)
         if complex_rows:
-            columns = 2 * columns
-            rows = rows * (2 if complex_symbols else 1)
-            rows = rows if rows.shape[1] == 1 else rows.repeat(2, axis=1)
-        return cls(
-            matrix, complex_symbols, complex_rows, rows, columns.repeat(2, axis=1) if complex_symbols else columns
-        )
+            rows, columns = _doubled(rows) * (1 + complex_symbols), 2 * columns
+        return cls(matrix, complex_symbols, complex_rows, rows, _doubled(columns) if complex_symbols else columns)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         _, rows, columns = self.matrix.shape
         return rows * (1 + self.complex_rows), columns * (1 + self.complex_symbols)
@@ -99,11 +97,11 @@ class Operator:
 
     @cached_property
     def _column_share(self) -> Array:
-        return _shares(self.column_energy)
+        return _shares(self.column_energy, self.shape[1])
 
     @cached_property
     def _row_share(self) -> Array:
-        return _shares(np.broadcast_to(self.row_energy, (len(self.row_energy), self.shape[0])))
+        return _shares(self.row_energy, self.shape[0])
 
 
 def split_rows(array: Array) -> Array:
@@ -113,14 +111,22 @@ def split_rows(array: Array) -> Array:
     return halves.reshape(len(array), -1, *array.shape[2:])
 
 
-def _shares(energy: Array) -> Array:
+def _shares(energy: Array, size: int) -> Array:
+    if energy.shape[1] == 1:
+        return np.full((1, size), 1 / size, energy.dtype)
     total = energy.sum(axis=1, keepdims=True)
     return np.asarray(energy / np.where(total > 0, total, 1))
 
 
-def _even_out(rows: Array) -> Array:
-    mean = rows.sum(axis=1, keepdims=True) / rows.shape[1]
-    relative = rows / mean
-    alike = row_dot(relative, relative) < rows.shape[1] * (1 + EQUAL_ROWS**2)
-    alike &= rows.all(axis=1, keepdims=True)
-    return np.asarray(mean if alike.all() else np.where(alike, mean, rows))
+def _doubled(energy: Array) -> Array:
+    return energy if energy.shape[1] == 1 else energy.repeat(2, axis=1)
+
+
+def _even_out(energy: Array, tolerance: float) -> Array:
+    """Each frame's mean in place of energies that are alike; a zero among them is never alike."""
+    if energy.shape[1] == 1:
+        return energy
+    mean = energy.mean(axis=1, keepdims=True)
+    gaps = energy / mean - 1
+    alike = (row_dot(gaps, gaps) < energy.shape[1] * tolerance**2) & energy.all(axis=1, keepdims=True)
+    return np.asarray(mean if alike.all() else np.where(alike, mean, energy))

@@ -16,8 +16,11 @@ MAX_SWEEPS = 40
 SMALLEST_GAIN = 0.02
 #: The theory has no sample size; it is fitted as a sample this large would be.
 LARGEST_COUNT = 1e6
-#: No component is narrower than this share of X, which would hide the difference anyway.
-LEAST_VARIANCE = 0.02
+#: X hides a variance that is smaller than a few of its own standard errors, so no component is taken as narrower.
+LEAST_VARIANCE_ERRORS, LARGEST_LEAST_VARIANCE = 4, 0.5
+#: In a short frame, above all on a correlated channel, leftover signal looks like an offset of the noise. There,
+#: means other than zero must gain this many nats times `SMALL_SAMPLE` over the frame's length.
+SMALL_SAMPLE, COST_OF_MEANS = 500, 6
 
 
 class Components(NamedTuple):
@@ -35,14 +38,10 @@ class _Fit(NamedTuple):
 def fit_mixture(cavity: Cavity, size: int | None, previous: Components | None) -> Components:
     """The best mixture of `size` components, or of the size that the information criterion prefers."""
     fitter = _Fitter(cavity)
-    best = latest = fitter.refine(fitter.single())
-    for _ in range(1, size or MAX_COMPONENTS):
-        latest = max((fitter.refine(start) for start in fitter.splits(latest.components)), key=lambda fit: fit.merit)
-        if size is None and latest.merit <= best.merit:
-            break
-        best = latest
+    families = (False, True) if cavity.count < SMALL_SAMPLE else (False,)
+    best = max((fitter.grow(size, centred) for centred in families), key=lambda fit: fit.merit)
     if previous is not None:
-        kept = fitter.refine(previous)
+        kept = fitter.refine(previous, centred=not previous.means.any() and len(families) == 2)
         # Switching between near-equal fits would keep the run from settling.
         best = kept if kept.merit > best.merit - 1 else best
     order = np.argsort(-best.components.weights)
@@ -55,23 +54,35 @@ class _Fitter:
         self.count = min(cavity.count, LARGEST_COUNT)
         self.weights = np.full(self.residual.size, 1 / self.count) if cavity.weights is None else cavity.weights
         self.centre, spread = centre_and_spread(self.residual, cavity.weights)
-        self.least = LEAST_VARIANCE * float(self.blur.mean())
+        share = min(LEAST_VARIANCE_ERRORS * (2 / self.count) ** 0.5, LARGEST_LEAST_VARIANCE)
+        self.least = share * float(self.blur.mean())
         self.core = spread**2 + self.least
 
-    def single(self) -> Components:
-        mean = self.weights @ self.residual
-        return Components(np.ones(1), np.array([mean]), np.array([self.weights @ (self.residual - mean) ** 2]))
+    def grow(self, size: int | None, centred: bool) -> _Fit:
+        """Add components one at a time; those of a `centred` mixture all have mean zero."""
+        mean = 0.0 if centred else self.weights @ self.residual
+        variance = self.weights @ (self.residual - mean) ** 2 + self.least
+        best = self.refine(Components(np.ones(1), np.array([mean]), np.array([variance])), centred)
+        for _ in range(1, size or MAX_COMPONENTS):
+            fits = (self.refine(start, centred) for start in self.splits(best.components, centred))
+            larger = max(fits, key=lambda fit: fit.merit)
+            if size is None and larger.merit <= best.merit:
+                break
+            best = larger
+        return best
 
-    def splits(self, mixture: Components) -> Iterator[Components]:
+    def splits(self, mixture: Components, centred: bool) -> Iterator[Components]:
         """Starts with one more component: a wide one for impulses, and the bulkiest one cut in two for peaks."""
         weights, means, variances = mixture
         main = int(np.argmax(weights))
         wide = 4 * variances[main] + self.least
         heavy_tailed = Components(np.append(0.85 * weights, 0.15), np.append(means, 0.0), np.append(variances, wide))
         # A lone component has been dragged by the impulses, so it restarts from the robust centre.
-        heavy_tailed.means[[main, -1]] = self.centre if weights.size == 1 else means[main]
+        heavy_tailed.means[[main, -1]] = self.centre if weights.size == 1 and not centred else means[main]
         heavy_tailed.variances[main] = min(variances[main], self.core) / 2
         yield heavy_tailed
+        if centred:
+            return
         bulkiest = int(np.argmax(weights * np.minimum(variances, 4 * self.core)))
         shift = 0.85 * np.sqrt(variances[bulkiest])
         twin = np.append(np.arange(weights.size), bulkiest)
@@ -81,7 +92,7 @@ class _Fitter:
         cut.variances[[bulkiest, -1]] /= 4
         yield cut
 
-    def refine(self, mixture: Components) -> _Fit:
+    def refine(self, mixture: Components, centred: bool) -> _Fit:
         """Expectation-maximisation, with a Fisher scoring step for the variances: plain EM crawls when X is large."""
         weights, means, variances = (part[:, None] for part in mixture)
         one_draw, reached = 1 / self.count, -np.inf
@@ -96,12 +107,13 @@ class _Fitter:
             mass = share.sum(axis=1, keepdims=True)
             weights = (mass + 1e-3 * one_draw) / (1 + 1e-3 * one_draw * mass.size)
             share *= trust
-            shift = row_dot(share, deviation) / (share.sum(axis=1, keepdims=True) + 1e-9 * one_draw)
+            shift = 0.0 if centred else row_dot(share, deviation) / (share.sum(axis=1, keepdims=True) + 1e-9 * one_draw)
             share *= trust
             # One imagined draw as wide as the main component keeps the others from collapsing on to a point.
             power = row_dot(share, (deviation - shift) ** 2 - self.blur)
             power += one_draw * min(variances[np.argmax(mass), 0], self.core)
             means = means + shift
             variances = np.maximum(power / (share.sum(axis=1, keepdims=True) + one_draw), self.least)
-        penalty = 1.5 * weights.size * np.log(self.count)
+        penalty = (1 if centred else 1.5) * weights.size * np.log(self.count)
+        penalty += 0 if centred else COST_OF_MEANS * SMALL_SAMPLE / self.count
         return _Fit(reached - penalty, Components(weights[:, 0], means[:, 0], variances[:, 0]))

@@ -80,7 +80,7 @@ class PackedMatrix:
         """The plain array, (…, N, K)."""
         patterns = self.scale * (1.0 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1))
         entries = np.take(patterns.astype(dtype), self.bits.swapaxes(-1, -2), axis=0)
-        return entries.reshape(*self.shape[:-1], -1)[..., : self.columns]
+        return np.ascontiguousarray(entries.reshape(*self.shape[:-1], -1)[..., : self.columns])
 
     def __matmul__(self, vector: npt.ArrayLike) -> Array:
         """A·x for one x, (K,)."""

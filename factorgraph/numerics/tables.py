@@ -14,6 +14,8 @@ LEVEL_SPACING = np.log(2) / 2
 #: Allowed error of the first derivative, in units of one over the smoothed density's width.
 TOLERANCE = 1e-5
 MAX_ROUNDS = 8
+NEIGHBOURS = np.arange(-1, 3)
+LEAST_MERGED = 500
 #: Smoothing narrower than this share of the density's width changes nothing but the rounding error.
 NARROWEST = 1e-3
 
@@ -36,16 +38,30 @@ class SmoothingTables:
     def __call__(self, x: Array, variance: Array) -> Smoothed:
         """`x` is (S,); `variance` is (S,) or (1,)."""
         position = np.log(np.maximum(variance / self._least_variance, 1)) / LEVEL_SPACING
-        below = np.floor(position).astype(int)
-        total = np.zeros((x.size, 4))
-        for level in np.unique(np.unique(below)[:, None] + np.arange(-1, 3)):
-            distance = np.abs(position - level)
-            near = slice(None) if variance.size == 1 else distance < 2
-            total[near] += _cubic_weight(distance[near])[:, None] * self._level(int(level))(x[near])
+        if variance.size == 1 and x.size >= LEAST_MERGED:
+            # Blending the levels at one table's knots leaves one evaluation a point in place of four.
+            knots = self._level(int(position[0])).x
+            total = _hermite(knots, self._blend(knots, position).T)(x)
+        else:
+            total = self._blend(x, position)
         beyond = np.isnan(total[:, 0])
         if beyond.any():
             total[beyond] = np.transpose(self._exact(x[beyond], np.broadcast_to(variance, x.shape)[beyond]))
         return Smoothed(*total.T)
+
+    def _blend(self, x: Array, position: Array) -> Array:
+        """The four derivatives, (S, 4), from the four levels nearest to each point's; NaN beyond the tables."""
+        below = position.astype(int)
+        if position.size == 1:
+            levels = below[0] + NEIGHBOURS
+            values = np.array([self._level(level)(x) for level in levels.tolist()])
+            return np.asarray(values.transpose(1, 2, 0) @ _cubic_weight(np.abs(position - levels)))
+        total = np.zeros((x.size, 4))
+        for level in np.unique(np.unique(below)[:, None] + NEIGHBOURS).tolist():
+            distance = np.abs(position - level)
+            near = distance < 2
+            total[near] += _cubic_weight(distance[near])[:, None] * self._level(level)(x[near])
+        return total
 
     def _level(self, level: int) -> PPoly:
         if level not in self._levels:
@@ -60,8 +76,8 @@ class SmoothingTables:
         knots = self._first_knots(variance, width)
         values = evaluate(knots)
         for _ in range(MAX_ROUNDS):
-            steps = np.diff(knots)
-            rise = np.diff(values[0])
+            steps = knots[1:] - knots[:-1]
+            rise = values[0, 1:] - values[0, :-1]
             # The derivatives at two knots predict the rise of ln G between them; a miss shows a hidden bend.
             rough = np.abs(rise - _predicted_rise(steps, values)) > TOLERANCE * (steps / width + np.abs(rise) + 0.03)
             if not rough.any():
@@ -100,7 +116,7 @@ def _predicted_rise(steps: Array, values: Array) -> Array:
 
 def _hermite(knots: Array, values: Array) -> PPoly:
     """The quintic through the first derivative and its own two, with its integral and derivatives as columns."""
-    steps = np.diff(knots)
+    steps = knots[1:] - knots[:-1]
     left, right = values[:, :-1], values[:, 1:]
     gap = (right[1] - left[1] - steps * (left[2] + steps * left[3] / 2)) / steps**3
     slope_gap = (right[2] - left[2] - steps * left[3]) / steps**2
@@ -118,4 +134,4 @@ def _hermite(knots: Array, values: Array) -> PPoly:
     coefficients[:-1, :, 0], coefficients[-1, :, 0] = np.array(quintic) / powers, left[0]
     for order in range(1, 4):
         coefficients[1:, :, order] = coefficients[:-1, :, order - 1] * powers
-    return PPoly(coefficients, knots, extrapolate=False)
+    return PPoly.construct_fast(coefficients, knots, extrapolate=False)

@@ -12,7 +12,8 @@ class Prior:
     """An alphabet of M `points` with probabilities `weights`, of shape (M,), (K, M) or (…, K, M).
 
     A subclass supplies those two attributes. The bits of a point are the binary digits of its index. Fields and
-    moments are real arrays (…, K), or (…, 2K) for a complex alphabet, each real part followed by its imaginary part.
+    moments are real arrays (…, K), or (…, 2K) for a complex alphabet, each real part followed by its imaginary part;
+    a precision broadcasts against its field.
 
     >>> class Sparse(Prior):
     ...     points = np.array([0.0, 1.0])

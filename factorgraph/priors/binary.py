@@ -33,7 +33,8 @@ class Binary(Prior):
     def __attrs_post_init__(self) -> None:
         if not np.all((self.probability >= 0) & (self.probability <= 1)):
             raise ValueError("probability must lie between 0 and 1; pass log-likelihood ratios as llr=")
-        with_bit_llr(None, self.labels, self.llr)
+        if self.llr is not None:
+            with_bit_llr(None, self.labels, self.llr)
 
     @property
     def weights(self) -> Any:
@@ -55,14 +56,19 @@ class Binary(Prior):
 
     def log_belief(self, evidence: Field, log_weights: Array | None) -> Array:
         # b² = 1, so the precision drops out; leaving it in would only add rounding.
-        logits = np.stack([evidence.field, -evidence.field], axis=-1)
+        # The two points lie apart in memory, so that NumPy works on long runs.
+        logits = np.array([evidence.field, -evidence.field]).transpose(*range(1, evidence.field.ndim + 1), 0)
         return logits if log_weights is None else logits + log_weights
 
     def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
         field = evidence.field
         mean = np.tanh(field if log_weights is None else field + (log_weights[..., 0] - log_weights[..., 1]) / 2)
-        return Moments(mean, 1 - mean * mean)
+        variance = np.square(mean)
+        return Moments(mean, np.subtract(1, variance, out=variance))
 
     def __repr__(self) -> str:
         probability = "" if np.array_equal(self.probability, 0.5) else np.array2string(self.probability, threshold=6)
         return f"Binary({probability})" + ("" if self.llr is None else f".with_llr(<{self.llr.shape}>)")
+
+
+FAIR_SIGNS = Binary()

@@ -1,6 +1,7 @@
 """Reasons to doubt a finished run."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -44,31 +45,41 @@ def has_outlier(backend: Backend, part: Part) -> Array:
         residual = take_frames(observed.values, part.numbers)
     largest = np.maximum(residual.max(axis=1), -residual.min(axis=1)).astype(float) ** 2
     others = np.maximum(np.vecdot(residual, residual) - largest, 0) / (rows - 1)
-    if part.messages.residual is not None:
-        # Rows that are still uncertain, and rounding, are no outliers.
-        others += part.messages.field_variance.max(axis=1) * (part.messages.field_variance.shape[1] > 1)
+    # Rows that are still uncertain, and rounding, are no outliers.
+    if part.messages.field_variance.shape[1] > 1:
+        others += part.messages.field_variance.max(axis=1)
     others += 1e3 * take_frames(observed.floor, part.numbers)[:, 0]
-    return np.asarray(largest > 1.5 * special.stdtrit((rows - 1) / 2, FALSE_ALARM / rows) ** 2 * others)
+    return np.asarray(largest > _outlier_ratio(rows) * others)
+
+
+@lru_cache
+def _outlier_ratio(rows: int) -> float:
+    """Student's limit on a squared residual, with room for the degrees of freedom that the symbols used up."""
+    return 1.5 * float(special.stdtrit((rows - 1) / 2, FALSE_ALARM / rows)) ** 2
 
 
 def of_run(final: Snapshot, unsuited: Array, converged: Array) -> tuple[str, ...]:
     """One sentence for each doubt. A run that broke down is an error."""
-    broken = ~np.isfinite(final._gather(lambda part: part.change))
-    if broken.any():
-        raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
 
     def tested(test: Callable[[Backend, Part], Array]) -> Array:
         return final._gather(lambda part: test(final._backend, part))
 
+    broken = tested(lambda _, part: ~np.isfinite(part.change))
+    if broken.any():
+        raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
+
     guess = "leave the level out, or name ansatz=RS() to take it as a guess"
     mixture = "try likelihood=GaussianMixture(), or --noise mixture"
     doubts = [
-        (tested(too_noisy), "the residuals are far larger than the stated noise", guess),
-        (tested(too_quiet), "the residuals are far smaller than the stated noise", guess),
         (tested(has_outlier), "some residuals are far too large for Gaussian noise", mixture),
         (unsuited, "the matrix is too structured for the dense backend", "try backend='covariance', or damping"),
         (~converged, f"no convergence in {final.iteration} iterations", "allow more iterations, or try damping"),
     ]
+    if not final._backend.tuner.likelihood.is_learned:
+        doubts[:0] = [
+            (tested(too_noisy), "the residuals are far larger than the stated noise", guess),
+            (tested(too_quiet), "the residuals are far smaller than the stated noise", guess),
+        ]
     return tuple(f"{doubt}{in_frames(frames)}; {mend}" for frames, doubt, mend in doubts if frames.any())
 
 

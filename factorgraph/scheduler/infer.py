@@ -9,12 +9,13 @@ from ..ansatz import Ansatz
 from ..graph import FactorGraph, Flooding, Schedule
 from ..likelihoods import Gaussian, Likelihood
 from ..priors import Binary, Constellation, Prior
+from ..priors.binary import FAIR_SIGNS
 from .choice import enumeration_is_cheap
 from .convergence import DEFAULT_TOLERANCE
 from .result import Result
 from .scheduler import DEFAULT_ITERATIONS, Scheduler, warn_of
 
-BINARY, UNKNOWN_GAUSSIAN, FLOODING = Binary(), Gaussian(), Flooding()
+UNKNOWN_GAUSSIAN, FLOODING = Gaussian(), Flooding()
 
 
 def infer(
@@ -44,7 +45,7 @@ def infer(
     >>> np.array_equal(result.estimate, bits), round(result.noise_variance, 2)
     (True, 0.04)
     """
-    prior = BINARY if prior is None else prior
+    prior = FAIR_SIGNS if prior is None else prior
     graph = FactorGraph(matrix, observations, prior, UNKNOWN_GAUSSIAN if likelihood is None else likelihood)
     order = FLOODING if schedule is None else schedule
     if damping is not None and isinstance(order, Schedule):

@@ -83,10 +83,11 @@ class Scheduler:
                 if done.all():
                     return
                 if done.any() and not self.pool:
-                    stopped = (*stopped, take_frames(running, done))
+                    stopped = (*stopped, take_frames(running, np.flatnonzero(done)))
                     past = (*past, stopped[-1].light())
-                    before = running = take_frames(running, ~done)
-                    engine = engine.take(np.flatnonzero(~done))
+                    going = np.flatnonzero(~done)
+                    before = running = take_frames(running, going)
+                    engine = engine.take(going)
             turns = self.schedule.turns(*shape, running.iteration)
             if position >= len(turns):
                 raise ValueError(f"{type(self.schedule).__name__}.turns gave {len(turns)} half-steps, too few to go on")
@@ -107,27 +108,34 @@ class Scheduler:
 
     def _run(self, start: State | None = None) -> Result:
         ends = self._run_blocks(self._engine.numbers) if start is None else [self._last(start)]
-        backend, reason = self.chosen_backend, self.reason
+        backend, reason, converged = self.chosen_backend, self.reason, self._converged(ends)
         unsuited = np.zeros(self._engine.numbers.size, bool) | self._choice.unsuited
         if self.backend == "auto" and backend == "dense" and choice.covariance_is_affordable(self.graph):
             again, unsuited = unsuited, np.zeros_like(unsuited)
-            for end in ends:
+            for end in ends if not converged.all() else ():
                 again[gone_wrong(end, self.tolerance)] = True
             if again.any():
                 ends += attrs.evolve(self, backend="covariance")._run_blocks(np.flatnonzero(again))
+                converged = self._converged(ends)
                 backend = "covariance" if again.all() else "dense+covariance"
                 reason = (
                     f"the dense iteration did not suit the matrix{doubts.in_frames(again)}, so covariance took over"
                 )
-        converged = np.empty_like(unsuited)
-        for end in ends:
-            for part in end._parts:
-                converged[part.numbers] = settled(end._backend, part, self.tolerance)
         parts = tuple(chain.from_iterable(end._parts for end in ends))
         final = Snapshot(self._engine, parts, max(end.iteration for end in ends))
         texts = doubts.of_run(final, unsuited, converged | (self.tolerance == 0))
         histories = [end._history for end in ends]
         return Result(self._engine, parts, final.iteration, backend, reason, texts, converged, histories)
+
+    def _converged(self, ends: list[State]) -> Array:
+        """By frame; those that stopped before their block's last part had settled."""
+        converged = np.ones(self._engine.numbers.size, bool)
+        for end in ends:
+            *stopped, last = end._parts
+            for part in stopped:
+                converged[part.numbers] = True
+            converged[last.numbers] = settled(end._backend, last, self.tolerance)
+        return converged
 
     def _run_blocks(self, numbers: Array) -> list[State]:
         """The last state of each block of frames. Blocks bound the memory and keep the matrices in the cache."""

@@ -11,7 +11,9 @@ import numpy as np
 from ..ansatz.gaussian_rule import GaussianTuner
 from ..ansatz.rules import Fitted
 from ..backends.base import Backend, Messages
-from ..numerics.arrays import Array, as_complex, object_array, take_frames
+from ..numerics.arrays import Array, Moments, as_complex, object_array, take_frames
+
+FORGOTTEN = Moments(np.empty((1, 0)), np.empty((1, 0)))
 
 
 class Part(NamedTuple):
@@ -32,10 +34,11 @@ class Part(NamedTuple):
         return Part(self.numbers, messages, self.iteration + 1, np.vecdot(step, step) / symbols, earlier_power)
 
     def light(self) -> "Part":
-        """Without the arrays that grow with N, which a history must not pile up."""
+        """What a history keeps: no arrays of size N, and no beliefs that the evidence can give again."""
         evidence, belief, variance, tuning, _, _, log_belief = self.messages
+        kept = FORGOTTEN if log_belief is None else belief
         variance = variance if variance.shape[1] == 1 else variance.mean(axis=1, keepdims=True)
-        return Part(self.numbers, Messages(evidence, belief, variance, tuning, None, None, log_belief), *self[2:])
+        return Part(self.numbers, Messages(evidence, kept, variance, tuning, None, None, log_belief), *self[2:])
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -57,13 +60,13 @@ class Snapshot:
     @cached_property
     def mean(self) -> Array:
         """The posterior mean of each symbol: the paper's m."""
-        mean = self._gather(lambda part: part.messages.belief.mean)
+        mean = self._gather(lambda part: self._belief(part).mean)
         return self._framed(as_complex(mean) if self._backend.frames.operator.complex_symbols else mean)
 
     @cached_property
     def variance(self) -> Array:
         """The posterior variance of each symbol."""
-        variance = self._gather(lambda part: part.messages.belief.variance)
+        variance = self._gather(lambda part: self._belief(part).variance)
         return self._framed(variance.reshape(len(variance), self._backend.graph.shape[1], -1).sum(axis=2))
 
     @cached_property
@@ -71,12 +74,12 @@ class Snapshot:
         """The most probable symbol of each marginal."""
         frames = self._backend.frames
         points = np.asarray(frames.prior.points, np.result_type(frames.dtype, 1j if frames.prior.is_complex else 1.0))
-        return self._framed(points[self._choice])
+        return self._framed(points.take(self._choice))
 
     @cached_property
     def llr(self) -> Array:
         """ln P(bit 0)/P(bit 1), prior included: (…, K) for two points, else (…, K, bits). Bit 0 is +1."""
-        return self._framed(self._backend.frames.prior.bit_llr(self._log_belief))
+        return self._framed(self._gather(lambda part: self._backend.frames.prior.bit_llr(self._log_belief(part))))
 
     @property
     def noise_variance(self) -> Any:
@@ -131,28 +134,33 @@ class Snapshot:
         pairs = zip(np.ravel(self.X), self._fitted, strict=True)
         return self._framed(np.array([covariance(size, variance, fitted.parameters) for variance, fitted in pairs]))
 
+    def _belief(self, part: Part) -> Moments:
+        if part.messages.belief.mean.size:
+            return part.messages.belief
+        frames = self._backend.frames
+        return frames.prior.belief(part.messages.evidence, take_frames(frames.log_weights, part.numbers))
+
     @property
     def _is_untuned(self) -> bool:
         return self._parts[-1].messages.tuning is None
 
-    @cached_property
-    def _log_belief(self) -> Array:
+    def _log_belief(self, part: Part) -> Array:
+        if part.messages.log_belief is not None:
+            return part.messages.log_belief
         frames = self._backend.frames
-
-        def of(part: Part) -> Array:
-            if part.messages.log_belief is not None:
-                return part.messages.log_belief
-            return frames.prior.log_belief(part.messages.evidence, take_frames(frames.log_weights, part.numbers))
-
-        return self._gather(of)
+        return frames.prior.log_belief(part.messages.evidence, take_frames(frames.log_weights, part.numbers))
 
     @cached_property
     def _choice(self) -> Array:
         """The index of each symbol's most probable point, (B, K)."""
-        log_belief = self._log_belief
-        if log_belief.shape[-1] == 2:
-            return np.asarray(log_belief[..., 1] > log_belief[..., 0], np.intp)
-        return np.asarray(log_belief.argmax(axis=-1))
+
+        def of(part: Part) -> Array:
+            log_belief = self._log_belief(part)
+            if log_belief.shape[-1] == 2:
+                return np.asarray(log_belief[..., 1] > log_belief[..., 0]).view(np.uint8)
+            return np.asarray(log_belief.argmax(axis=-1))
+
+        return self._gather(of)
 
     @cached_property
     def _fitted(self) -> list[Fitted]:
@@ -164,9 +172,12 @@ class Snapshot:
 
     def _gather(self, pick: Callable[[Any], Array]) -> Array:
         """One array for all B frames, from each part's own."""
-        count, whole = self._backend.frames.count, None
+        count, whole = self._backend.numbers.size, None
         for part in self._parts:
             values = pick(part)
+            if len(values) == count and len(self._parts) == 1:
+                # A copy, so that what a user does to it cannot reach a kept state.
+                return values.copy()
             if whole is None:
                 whole = np.empty((count, *values.shape[1:]), values.dtype)
             whole[part.numbers] = values

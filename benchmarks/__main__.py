@@ -1,0 +1,53 @@
+"""Runs the benchmarks and prints their figures as a Markdown table."""
+
+import importlib.util
+import os
+import platform
+import runpy
+import warnings
+from pathlib import Path
+
+import click
+import numpy as np
+
+import factorgraph as fg
+
+from . import detection, mimo, plain, scale
+from .measure import Setting
+
+BENCHMARKS = {
+    "frame": detection.one_frame,
+    "noise": detection.users_noise,
+    "shared": detection.shared_matrix,
+    "trials": detection.trials,
+    "theory": detection.phase_diagram,
+    "packed": scale.packed_step,
+    "huge": scale.huge_system,
+    "growth": scale.growth,
+    "sionna": mimo.against_sionna,
+    "impulses": mimo.impulsive_noise,
+    "paper": detection.papers_point,
+}
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
+@click.option("--yardstick", type=click.Path(exists=True), help="A file with another plain_loop and plain_trial.")
+@click.option("--channels", type=click.Path(exists=True, path_type=Path), help="An .npz of measured channels, key H.")
+def main(names: tuple[str, ...], yardstick: str | None, channels: Path | None) -> None:
+    """Run the named benchmarks, or all of them. Leave the machine idle meanwhile."""
+    warnings.simplefilter("ignore", fg.InferenceWarning)
+    functions = vars(plain) if yardstick is None else runpy.run_path(yardstick)
+    setting = Setting(functions["plain_loop"], functions["plain_trial"], channels)
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}\n")
+    print("| name | what | figure |\n|---|---|---|")
+    for name in names or BENCHMARKS:
+        if name in ("sionna", "impulses") and importlib.util.find_spec("sionna") is None:
+            print(f"| `{name}` | skipped | pip install sionna-no-rt |")
+            continue
+        for what, figure in BENCHMARKS[name](setting):
+            print(f"| `{name}` | {what} | {figure} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The paper's problem, against plain NumPy."""
+
+import time
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+from factorgraph_models import CDMA
+
+import factorgraph as fg
+from factorgraph.numerics.arrays import Array
+
+from .measure import Figures, Setting, seconds
+
+
+@attrs.frozen
+class Laplace(fg.AdditiveNoise):
+    """A user's noise: no closed form."""
+
+    scale: float
+
+    def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        return np.asarray(-abs(noise) / self.scale - np.log(2 * self.scale))
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        return rng.laplace(0, self.scale, shape)
+
+
+def ten_steps(sample: fg.Sample, **options: Any) -> Array:
+    return fg.infer(sample.matrix, sample.observations, max_iterations=10, tolerance=0, **options).estimate
+
+
+def one_frame(setting: Setting) -> Figures:
+    for dtype in ("float64", "float32"):
+        sample = CDMA().sample(0, dtype=dtype)
+        theirs = partial(setting.plain_loop, sample.matrix, sample.observations)
+        ours, plain = seconds(partial(ten_steps, sample), theirs, rounds=300)
+        what = f"one 2000×500 {dtype} frame through `fg.infer`, ten steps"
+        yield what, f"{ours / plain:.2f} times `plain_loop`'s time ({1e3 * ours:.1f} ms)"
+
+
+def users_noise(_: Setting) -> Figures:
+    sample, reused = CDMA().sample(0), Laplace(0.3)
+    for ansatz in (fg.BP(), fg.OneRSB()):
+        run = partial(ten_steps, sample, ansatz=ansatz)
+        gaussian, first, again = seconds(
+            partial(run, likelihood=fg.Gaussian(0.25)),
+            lambda run=run: run(likelihood=Laplace(0.3)),  # type: ignore[misc]
+            partial(run, likelihood=reused),
+            rounds=40,
+        )
+        figure = f"{first / gaussian:.1f} times the Gaussian's time; {again / gaussian:.1f} once its tables exist"
+        yield f"that frame with a user's noise, `{type(ansatz).__name__}`", figure
+
+
+def shared_matrix(setting: Setting) -> Figures:
+    sample = CDMA().sample(0, frames=2000, dtype=np.float32)
+    contestants = (partial(ten_steps, sample), partial(setting.plain_loop, sample.matrix, sample.observations))
+    ours, plain = seconds(*contestants, rounds=9)
+    rates = " and ".join(f"{np.mean(np.sign(run()) != sample.symbols):.5f}" for run in contestants)
+    yield "2000 float32 frames on one matrix", f"{plain / ours:.1f} times faster than `plain_loop`; error rates {rates}"
+
+
+def trials(setting: Setting) -> Figures:
+    rng = np.random.default_rng(0)
+    sweep = partial(fg.simulate, CDMA(), trials=4000, workers=2)
+    ours, plain = seconds(sweep, lambda: [setting.plain_trial(rng) for _ in range(200)], rounds=3)
+    ratio = (4000 / ours) / (200 / plain)
+    yield (
+        "trials at the paper's point, two workers",
+        f"{ratio:.1f} times `plain_trial`'s rate ({4000 / ours:.0f} a second)",
+    )
+
+
+def papers_point(_: Setting) -> Figures:
+    began = time.perf_counter()
+    row = fg.simulate(CDMA(), trials=100_000, workers=2)["rs"]
+    low, high = row.ber_interval
+    yield (
+        "the paper's 100,000 trials",
+        f"{time.perf_counter() - began:.0f} s; error rate {row.ber:.5f} ({low:.5f} to {high:.5f})",
+    )
+
+
+def phase_diagram(_: Setting) -> Figures:
+    def draw() -> None:
+        fg.DensityEvolution(fg.Gaussian(0.1), 1, normalise="rows").phase_diagram(np.linspace(0.001, 0.1, 100))
+
+    yield "the perceptron's phase diagram at 100 noise levels", f"{seconds(draw, rounds=3)[0]:.2f} s"

@@ -1,0 +1,25 @@
+"""The yardsticks: blind detection as one would first write it in NumPy. They stay untuned."""
+
+import numpy as np
+
+from factorgraph.numerics.arrays import Array
+
+
+def plain_loop(matrix: Array, observations: Array, iterations: int = 10) -> Array:
+    """The posterior means, for codes of ±1/√N."""
+    load = matrix.shape[1] / matrix.shape[0]
+    g = 0 * observations
+    m = np.zeros(observations.shape[:-1] + matrix.shape[1:], observations.dtype)
+    for _ in range(iterations):
+        u = m @ matrix.T - load * (1 - m * m).mean(axis=-1)[..., None] * g
+        d = observations - u
+        v = (d * d).mean(axis=-1)[..., None]
+        g = d / v
+        m = np.tanh(g @ matrix + m / v)
+    return m
+
+
+def plain_trial(rng: np.random.Generator) -> float:
+    """The bit error rate of one trial at the paper's point."""
+    codes, sent = rng.choice([1.0, -1.0], size=(2000, 500)) / 2000**0.5, rng.choice([1.0, -1.0], size=500)
+    return float((plain_loop(codes, rng.normal(codes @ sent, 0.5)) * sent < 0).mean())
