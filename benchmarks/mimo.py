@@ -87,8 +87,8 @@ def impulsive_noise(_: Setting) -> Figures:
     for pool in (False, True):
         learned = our_detector(CORRELATED, frames, likelihood=fg.GaussianMixture(), pool=pool, max_iterations=30)
         rate = max(error_rate(learned, frames), 1 / frames.symbols.size)
-        what = f"that correlated channel, variance 0.005 but 0.5 in 5% of samples; mixture {'pooled' if pool else 'a frame'}"
+        what = f"that channel with impulses, a mixture learned {'from all frames' if pool else 'frame by frame'}"
         yield (
             what,
-            f"{sionna / rate:.0f} times fewer errors than Sionna ({sionna:.2g}), {gaussian / rate:.0f} than our Gaussian run",
+            f"{sionna / rate:.0f} times fewer errors than Sionna, {gaussian / rate:.0f} than our Gaussian run",
         )

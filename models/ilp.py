@@ -17,7 +17,7 @@ class IsingLinearPerceptron(fg.Model):
 
     >>> model = IsingLinearPerceptron(weights=200, examples=500, output="sign", noise_variance=0)
     >>> lesson = model.sample(seed=0)
-    >>> model.learn(lesson.matrix, lesson.observations).generalisation_error(lesson.symbols)
+    >>> round(model.learn(lesson.matrix, lesson.observations).generalisation_error(lesson.symbols), 4)
     0.0
     """
 

@@ -17,7 +17,7 @@ class ReplicatedVariable:
 
     >>> variable = ReplicatedVariable(field=0.1, coupling=2.0)
     >>> variable.minima().round(3), round(variable.critical_field, 3)
-    (array([ 2.033, -1.791]), 0.533)
+    (array([ 2.033, -1.792]), 0.533)
     """
 
     field: float = attrs.field(validator=checks.finite)

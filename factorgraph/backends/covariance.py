@@ -80,7 +80,7 @@ class Covariance(Backend):
         evidence = Field(*_cast(sites.cavity, self.frames.dtype))
         belief = self.frames.belief(evidence)
         store = sites._replace(
-            symbols=self.match_symbols(sites.symbols, sites.cavity, Moments(*_cast(belief, np.dtype(float))))
+            symbols=self.match_symbols(sites.symbols, sites.cavity, Moments(*_cast(belief, np.dtype(np.float64))))
         )
         return messages._replace(evidence=evidence, belief=belief, store=store)
 

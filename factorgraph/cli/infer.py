@@ -83,7 +83,8 @@ def infer(
     reading = {name: settings.pop(name) for name in READER_OPTIONS}
     arrays = files.read_problem(matrix, observations, max_bytes=max_bytes, **reading)
     if prior_llr is not None:
-        llr = files.read_array(prior_llr, decimal=reading["decimal"], max_bytes=max_bytes)
+        as_text = {name: reading[name] for name in ("decimal", "header", "index_column")}
+        llr = files.read_array(prior_llr, max_bytes=max_bytes, **as_text)
         prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
     chosen = None if ansatz is None else NAMED_ANSATZE[ansatz]
     result = scheduler.infer(*arrays, prior=prior, likelihood=likelihood, ansatz=chosen, **settings)

@@ -67,7 +67,7 @@ def cdma(effort: Effort) -> tuple[Figure, Rows]:
 
 def bigaussian(effort: Effort) -> tuple[Figure, Rows]:
     gaussian = _model("cdma").assumed_likelihood()
-    study = effort.simulate(_model("bigaussian"), {"RS": "rs", "1RSB": "1rsb", "Gaussian RS": gaussian}, 600, 100_000)
+    study = effort.simulate(_model("bigaussian"), {"RS": "rs", "1RSB": "1rsb", "Gaussian RS": gaussian}, 400, 100_000)
     return _by_iteration(study, r"Bi-Gaussian CDMA, $N = 1000$, $\varepsilon_0 = 0.06$, $r_0 = 0.6$")
 
 

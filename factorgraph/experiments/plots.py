@@ -194,5 +194,6 @@ def _draw_differences(axes: Axes, rows: Sequence["Difference"]) -> None:
         margins = [[row.difference - row.interval[0]], [row.interval[1] - row.difference]]
         axes.errorbar(row.difference, index, xerr=margins, capsize=3, **marked(index))
     axes.axvline(0, color="black", linewidth=1)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.set_yticks(range(1, len(rows) + 1), [f"{row.ansatz} − {row.reference}" for row in rows])
     axes.set(xlabel=f"difference in {BER_LABEL} on the same trials", ylim=(len(rows) + 0.5, 0.5))

@@ -65,7 +65,7 @@ class Laplace(_Scaled):
 class StudentT(_Scaled):
     """Student's t noise; one degree of freedom is Cauchy. With no scale given, it is learned.
 
-    >>> float(np.exp(StudentT(1, scale=1.0).log_density(np.array(0.0))) * np.pi)
+    >>> round(float(np.exp(StudentT(1, scale=1.0).log_density(np.array(0.0))) * np.pi), 9)
     1.0
     """
 

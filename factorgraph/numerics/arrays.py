@@ -14,14 +14,22 @@ SAME_ARRAY: Any = attrs.cmp_using(eq=np.array_equal)
 
 
 class Moments(NamedTuple):
-    """A mean and a variance: what a variable tells a factor."""
+    """A mean and a variance: what a variable tells a factor. Both are numbers, or arrays that broadcast.
+
+    >>> Moments(mean=0.6, variance=0.64).mean
+    0.6
+    """
 
     mean: Array
     variance: Array
 
 
 class Field(NamedTuple):
-    """The factor exp(field·b − precision·b²/2): what a factor tells a variable."""
+    """The factor exp(field·b − precision·b²/2): what a factor tells a variable. For ±1 symbols the LLR is 2·field.
+
+    >>> Field(field=0.5, precision=1.0).field
+    0.5
+    """
 
     field: Array
     precision: Array

@@ -15,7 +15,15 @@ Validator = Callable[[Any, Any, Any], None]
 
 
 class InferenceWarning(UserWarning):
-    """Doubt about a result: no convergence, residuals unlike the assumed noise, or an unsuitable matrix."""
+    """Doubt about a result: no convergence, residuals unlike the assumed noise, or an unsuitable matrix.
+
+    A result keeps their texts in `warnings`, so they can be silenced:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+    ...     fg.infer([[1.0], [1.0]], [0.9, 1.2], backend="edges", max_iterations=1).warnings
+    ('no convergence in 1 iterations; allow more iterations, or try damping',)
+    """
 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:

@@ -23,7 +23,11 @@ NEGLIGIBLE = 45
 
 
 class Smoothed(NamedTuple):
-    """ln G and its first three derivatives in the field: the paper's P₀, P₁ and P₂."""
+    """ln G and its first three derivatives in the field: the paper's P₀, P₁ and P₂. All have one shape.
+
+    >>> float(fg.Gaussian(1.0).smoothed(y=0.0, field=0.0, variance=1.0).second)
+    -0.5
+    """
 
     log_value: Array
     first: Array

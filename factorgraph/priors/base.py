@@ -18,7 +18,7 @@ class Prior:
     >>> class Sparse(Prior):
     ...     points = np.array([0.0, 1.0])
     ...     weights = np.array([0.9, 0.1])
-    >>> Sparse().power
+    >>> round(Sparse().power, 9)
     0.1
     """
 

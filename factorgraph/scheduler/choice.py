@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import eigsh
 
 from ..backends import BACKENDS
 from ..backends.covariance import Covariance
@@ -92,7 +93,10 @@ def is_structured(operator: Operator) -> bool:
     overlaps = _overlaps(operator, slice(None))[0]
     _, rows, columns = operator.matrix.shape
     edge = (1 + np.sqrt(columns / rows)) ** 2
-    return bool(np.abs(overlaps).max() > 7 / np.sqrt(rows) or 1 + np.linalg.eigvalsh(overlaps)[-1] > 1.15 * edge)
+    if np.abs(overlaps).max() > 7 / np.sqrt(rows):
+        return True
+    start = np.random.default_rng(0).standard_normal(columns).astype(overlaps.dtype)
+    return bool(overlaps.any() and 1 + eigsh(overlaps, 1, which="LA", v0=start, tol=1e-2)[0][0] > 1.15 * edge)
 
 
 def _overlaps(operator: Operator, columns: slice) -> Array:

@@ -14,6 +14,7 @@ DEFAULT_TOLERANCE = 1e-6
 POWER_WEIGHT = 1e-3
 #: A run this long has stalled if its D is above `STALLED_CHANGE` and has not halved over its second half.
 LEAST_STALLED_ITERATIONS, STALLED_CHANGE = 8, 1e-4
+CHEAP_RETRY_COLUMNS = 200
 
 
 def settled(backend: Backend, part: Part, tolerance: float) -> Array:
@@ -46,8 +47,10 @@ def gone_wrong(end: State, tolerance: float) -> Array:
         halfway = end._history[last.iteration // 2][-1]
         earlier = halfway.change[np.searchsorted(halfway.numbers, last.numbers)]
         stalled = unsettled & (last.change > np.maximum(earlier / 2, STALLED_CHANGE * backend.frames.prior.power))
-        # A trusted noise level that is too low stalls a run too, and no backend mends that.
-        for index in np.flatnonzero(stalled & doubts.too_noisy(backend, last) & ~wrong):
+        # Too low a trusted noise level stalls a run too, as does a load past the threshold, and no backend mends
+        # those. Unless a second try is cheap, the matrix must be shown to be at fault.
+        needs_proof = doubts.too_noisy(backend, last) | (backend.frames.operator.shape[1] > CHEAP_RETRY_COLUMNS)
+        for index in np.flatnonzero(stalled & needs_proof & ~wrong):
             stalled[index] = choice.is_structured(backend.frames.operator.take(last.numbers[index : index + 1]))
         wrong |= stalled
     return np.asarray(last.numbers[wrong])

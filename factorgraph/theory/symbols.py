@@ -1,5 +1,6 @@
 """The variables' half of density evolution: a symbol seen through Gaussian noise."""
 
+import math
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -66,6 +67,8 @@ class SymbolChannel:
 
     def error_rates(self, signal: Signal) -> tuple[float, float]:
         """The bit and symbol error rates of the most probable point, with full relative accuracy however small."""
+        if type(self.prior) is Binary and self._log_weights is None:
+            return (math.erfc(signal.E / math.sqrt(2 * signal.F)) / 2 if signal.F > 0 else 0.5,) * 2
         joint = self._weights[:, None] * self._confusion(signal)
         if self._copies == 2:
             points, levels = self.prior.points, self._points[:, 0]

@@ -1,0 +1,97 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import attrs
+import pytest
+from factorgraph_models import CDMA
+from scipy import stats
+
+import factorgraph as fg
+from factorgraph.experiments.trials import Job
+
+SMALL = CDMA(users=30, chips=120)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The ranges of trials that really ran."""
+    ranges, run = [], Job.run
+    monkeypatch.setattr(Job, "run", lambda job, *chunk: ranges.append(chunk) or run(job, *chunk))
+    return ranges
+
+
+def test_a_rerun_resumes_or_extends(tmp_path, computed):
+    store, direct = tmp_path / "runs.sqlite", fg.simulate(SMALL, trials=40)["rs"]
+    fg.simulate(SMALL, trials=20, store=store)
+    computed.clear()
+    extended = fg.simulate(SMALL, trials=40, store=store)["rs"]
+    assert computed == [(16, 24), (24, 32), (32, 40)]
+    assert (extended.bit_errors, extended.ber_interval) == (direct.bit_errors, direct.ber_interval)
+    assert fg.simulate(SMALL, trials=20, store=store)["rs"].trials == 20
+    assert len(computed) == 3
+    assert fg.load_store(store)["rs"].bit_errors == direct.bit_errors
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"iterations": 3},
+        {"frames": 2},
+        {"dtype": "float64"},
+        {"ansatze": "bp"},
+        {"ansatze": {"rs": fg.Detector(schedule=fg.Flooding(0.5))}},
+        {"model": attrs.evolve(SMALL, noise_variance=0.25000001)},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_configurations_never_mix(tmp_path, computed, change):
+    options = {"model": SMALL, "trials": 8, "store": tmp_path / "runs.sqlite"}
+    fg.simulate(**options)
+    fg.simulate(**options | change)
+    assert len(computed) == len(fg.load_store(options["store"]).results) == 2
+
+
+def test_editing_a_class_makes_a_new_configuration(tmp_path, computed):
+    source = "class Mine(CDMA):\n def true_likelihood(self): return fg.{}"
+    for level, noise in [(1, "Laplace(LEVEL)"), (1, "Laplace(LEVEL)"), (2, "Laplace(LEVEL)"), (2, "Gaussian(LEVEL)")]:
+        notebook = {"CDMA": CDMA, "fg": fg, "LEVEL": level, "__name__": "__main__"}
+        exec(source.format(noise), notebook)
+        fg.simulate(notebook["Mine"](users=30, chips=120), trials=8, store=tmp_path / "runs.sqlite")
+    assert len(computed) == 3
+
+
+def test_scipy_noise_is_told_by_its_parameters(tmp_path, computed):
+    for scale in (0.3, 0.3, 0.4):
+        fg.simulate(SMALL, fg.ScipyNoise(stats.logistic(scale=scale)), trials=1, store=tmp_path / "runs.sqlite")
+    assert len(computed) == 2
+
+
+@pytest.mark.parametrize("kind", ["text", "another database", "a later format", "damaged"])
+def test_what_is_not_a_store_is_refused_and_left_untouched(tmp_path, kind):
+    path = tmp_path / "file"
+    if kind in ("a later format", "damaged"):
+        fg.simulate(SMALL, trials=8, store=path)
+    if kind == "text":
+        path.write_text("my thesis")
+    elif kind == "damaged":
+        path.write_bytes(path.read_bytes()[:5000])
+    else:
+        with closing(sqlite3.connect(path)) as database:
+            database.execute("CREATE TABLE notes (text)" if kind == "another database" else "PRAGMA user_version = 2")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"not a factorgraph store|format 2|cannot be used"):
+        fg.simulate(SMALL, trials=8, store=path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_a_version_1_store_opens_and_resumes(tmp_path, computed):
+    """The file was written by format 1, and must never be made anew."""
+    store = shutil.copy(Path(__file__).with_name("store_v1.sqlite"), tmp_path)
+    stored = fg.load_store(store)
+    assert [(row.ansatz, row.trials, row.bit_errors) for row in stored.results] == [("rs", 24, 14), ("bp", 24, 15)]
+    assert stored.results[0].point["chips"] == 120
+    assert fg.simulate(SMALL, ["rs", "bp"], trials=32, store=store)["rs"].trials == 32
+    assert computed == [(24, 32)]

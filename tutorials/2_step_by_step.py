@@ -1,0 +1,69 @@
+# %% [markdown]
+# # 2. Step through the messages
+#
+# Five observations (squares) each depend on three bits (circles). Factors and variables take turns to send.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import factorgraph as fg
+
+matrix = np.array([[1, 1, 1], [1, -1, 1], [-1, 1, 1], [1, 1, -1], [1, -1, -1]]) / np.sqrt(5)
+observations = matrix @ [1, -1, 1] + np.random.default_rng(2).normal(0, 0.6, 5)
+graph = fg.FactorGraph(matrix, observations, likelihood=fg.Gaussian(0.36))
+
+scheduler = fg.Scheduler(graph, backend="nodes")
+states = list(scheduler.steps())
+
+figure, panels = plt.subplots(2, 2, figsize=(12, 7), layout="constrained")
+for state, panel in zip(states, panels.flat, strict=False):
+    state.draw(panel)
+
+# %% [markdown]
+# A state never changes, so you can read any of them at leisure. A variable's belief is the tanh of the sum of what
+# its factors say. What it tells one factor leaves out what that factor said.
+
+# %%
+state = states[3]
+heard = np.array([state.to_variable(factor, variable=0).field for factor in range(5)])
+print(state)
+print("belief:     ", state.mean[0], "=", np.tanh(heard.sum()))
+print("to factor 2:", state.to_factor(variable=0, factor=2).mean, "=", np.tanh(heard.sum() - heard[2]))
+
+# %% [markdown]
+# Other schedules take other paths to the same place. You can also branch from a kept state, here with damping.
+
+# %%
+runs = {
+    "flooding": scheduler.run(),
+    "sequential": fg.Scheduler(graph, schedule=fg.Sequential()).run(),
+    "random order": fg.Scheduler(graph, schedule=fg.RandomOrder(seed=1)).run(),
+    "damped from step 2": fg.Scheduler(graph, schedule=fg.Flooding(damping=0.5), backend="nodes").run(state),
+}
+plt.figure()
+for name, run in runs.items():
+    plt.semilogy(range(1, run.iterations + 1), [step.D for step in run.history], "o-", label=name)
+plt.xlabel("iteration")
+plt.ylabel("D")
+plt.legend()
+
+# %% [markdown]
+# Three bits have only eight settings, so we can sum over them all. Message passing treats the other bits' sum as
+# Gaussian, which is rough for two bits. The `dense` backend goes further and keeps no messages on edges at all.
+
+# %%
+for backend in ("exact", "nodes", "edges", "dense"):
+    print(f"{backend:6}", fg.Scheduler(graph, backend=backend).run().mean.round(3))
+
+# %% [markdown]
+# That costs less and less as the graph grows, which is why `dense` is the choice for large ones.
+
+# %%
+rng = np.random.default_rng(0)
+for chips in (20, 80, 320, 1280):
+    codes = rng.choice([-1, 1], (chips, chips // 4)) / np.sqrt(chips)
+    signal = codes.sum(axis=1) + rng.normal(0, 0.6, chips)
+    edges, dense = (fg.infer(codes, signal, backend=name).mean for name in ("edges", "dense"))
+    print(f"N = {chips:4}: dense and edges differ by {np.sqrt(np.mean((edges - dense) ** 2)):.4f}")
+plt.show()
