@@ -12,7 +12,7 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import detection, mimo, plain, scale
+from . import accuracy, detection, mimo, plain, scale
 from .measure import Setting
 
 BENCHMARKS = {
@@ -27,18 +27,21 @@ BENCHMARKS = {
     "sionna": mimo.against_sionna,
     "impulses": mimo.impulsive_noise,
     "paper": detection.papers_point,
+    "ansatze": accuracy.ansatze,
+    "mixtures": accuracy.mixtures,
+    "coverage": accuracy.coverage,
 }
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
 @click.option("--yardstick", type=click.Path(exists=True), help="A file with another plain_loop and plain_trial.")
-@click.option("--channels", type=click.Path(exists=True, path_type=Path), help="An .npz of measured channels, key H.")
-def main(names: tuple[str, ...], yardstick: str | None, channels: Path | None) -> None:
+@click.option("--data", type=click.Path(exists=True, path_type=Path), help="A folder with wifi/ and noise/ data.")
+def main(names: tuple[str, ...], yardstick: str | None, data: Path | None) -> None:
     """Run the named benchmarks, or all of them. Leave the machine idle meanwhile."""
     warnings.simplefilter("ignore", fg.InferenceWarning)
     functions = vars(plain) if yardstick is None else runpy.run_path(yardstick)
-    setting = Setting(functions["plain_loop"], functions["plain_trial"], channels)
+    setting = Setting(functions["plain_loop"], functions["plain_trial"], data)
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}\n")
     print("| name | what | figure |\n|---|---|---|")
     for name in names or BENCHMARKS:

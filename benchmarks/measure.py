@@ -15,7 +15,7 @@ Figures = Iterator[tuple[str, str]]
 class Setting(NamedTuple):
     plain_loop: Callable[..., Any]
     plain_trial: Callable[..., float]
-    channels: Path | None
+    data: Path | None
 
 
 def seconds(*contestants: Callable[[], Any], rounds: int) -> list[float]:

@@ -60,8 +60,8 @@ def against_sionna(setting: Setting) -> Figures:
             True,
         ),
     ]
-    if setting.channels is not None:
-        channels = np.load(setting.channels)["H"]
+    if setting.data is not None:
+        channels = np.load(setting.data / "wifi" / "intel5300_3x2.npz")["H"]
         channels = channels / np.sqrt(np.mean(np.abs(channels) ** 2) * channels.shape[-2])
         cases.append(("measured 3×2 16-QAM at 0.01, told", MIMO(channels=channels, noise_variance=0.01), 16_200, True))
     for what, model, count, told in cases:

@@ -20,7 +20,7 @@ print("wrong bits:", np.sum(result.estimate != sample.symbols))
 
 # %% [markdown]
 # The noise estimate is close to the true 0.25. The result also says how sure it is of each bit: `llr` is
-# ln P(+1)/P(−1). The wrong bits are among those that it was least sure of.
+# ln P(+1)/P(−1). Most wrong bits are among those that it was least sure of.
 
 # %%
 right = result.estimate == sample.symbols

@@ -63,7 +63,7 @@ for backend in ("exact", "nodes", "edges", "dense"):
 rng = np.random.default_rng(0)
 for chips in (20, 80, 320, 1280):
     codes = rng.choice([-1, 1], (chips, chips // 4)) / np.sqrt(chips)
-    signal = codes.sum(axis=1) + rng.normal(0, 0.6, chips)
+    signal = codes.sum(axis=1) + rng.normal(0, 0.6, (2560 // chips, chips))
     edges, dense = (fg.infer(codes, signal, backend=name).mean for name in ("edges", "dense"))
     print(f"N = {chips:4}: dense and edges differ by {np.sqrt(np.mean((edges - dense) ** 2)):.4f}")
 plt.show()

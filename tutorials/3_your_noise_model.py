@@ -26,7 +26,7 @@ class Spiky(fg.AdditiveNoise):
         return self.scale * rng.pareto(3, shape) * rng.choice([-1, 1], shape)
 
 
-fg.check_likelihood(Spiky(0.7))
+fg.check_likelihood(Spiky(1.0))
 
 # %% [markdown]
 # No news is good news. This is what the checker says if the sampler forgets the sign.
@@ -39,7 +39,7 @@ class OneSided(Spiky):
 
 
 try:
-    fg.check_likelihood(OneSided(0.7))
+    fg.check_likelihood(OneSided(1.0))
 except ValueError as error:
     print(error)
 
@@ -47,8 +47,8 @@ except ValueError as error:
 # The theory needs nothing more. It tells you what knowing this noise is worth, before you simulate anything.
 
 # %%
-for name, assumed in {"knows the noise": Spiky(0.7), "takes it as Gaussian": fg.Gaussian()}.items():
-    print(f"{name}: {fg.DensityEvolution(Spiky(0.7), load=0.25, assumed=assumed).run().ber:.4f}")
+for name, assumed in {"knows the noise": Spiky(1.0), "takes it as Gaussian": fg.Gaussian()}.items():
+    print(f"{name}: {fg.DensityEvolution(Spiky(1.0), load=0.25, assumed=assumed).run().ber:.4f}")
 
 # %% [markdown]
 # To simulate it, make it a model's true noise. The new field can be swept like any other. A learned mixture, which
@@ -58,7 +58,7 @@ for name, assumed in {"knows the noise": Spiky(0.7), "takes it as Gaussian": fg.
 # %%
 @attrs.frozen(kw_only=True)
 class SpikyCDMA(CDMA):
-    scale: float = 0.7
+    scale: float = 1.0
 
     def true_likelihood(self) -> fg.Likelihood:
         return Spiky(self.scale)
@@ -68,7 +68,7 @@ class SpikyCDMA(CDMA):
 
 
 detectors = {"told": fg.BP(), "mixture": fg.GaussianMixture(components=3), "Gaussian": fg.Gaussian()}
-study = fg.simulate(SpikyCDMA(users=200, chips=800), detectors, over={"scale": [0.7, 1, 1.4]}, trials=12, iterations=6)
+study = fg.simulate(SpikyCDMA(users=200, chips=800), detectors, over={"scale": [1, 1.4, 2]}, trials=12, iterations=6)
 print(study)
 study.plot()
 plt.show()

@@ -39,9 +39,9 @@ for start, style in (("ignorance", "k-"), ("solution", "k:")):
     rates.plot(ratios, curve, style, label=f"theory, from {start}")
 for weights, trials in ((400, 40), (2000, 12)):
     sized = attrs.evolve(model, weights=weights)
-    rows = fg.simulate(sized, over={"load": 1 / ratios[20:61:8]}, trials=trials, iterations=60, tolerance=1e-6).results
+    rows = fg.simulate(sized, over={"load": 1 / ratios[10:43:8]}, trials=trials, iterations=60, tolerance=1e-6).results
     margins = np.abs([np.subtract(row.ber_interval, row.ber) for row in rows]).T
-    rates.errorbar(ratios[20:61:8], [row.ber for row in rows], margins, fmt="o", capsize=2, label=f"{weights} weights")
+    rates.errorbar(ratios[10:43:8], [row.ber for row in rows], margins, fmt="o", capsize=2, label=f"{weights} weights")
 rates.set(xlabel="examples a weight, 1/β", ylabel="share of wrong weights")
 rates.legend()
 

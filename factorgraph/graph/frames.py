@@ -74,7 +74,7 @@ class Frames:
 
 def _observe(matrix: Any, operator: Operator, y: Array, symbol_power: float) -> Observed:
     energy, limits = operator.row_energy, np.finfo(y.dtype)
-    power = energy.sum(axis=1, keepdims=True) * (symbol_power / energy.shape[1])
+    power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
     strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
     if not math.isfinite(strongest):
         matrices.explain_infinite_energy(matrix)

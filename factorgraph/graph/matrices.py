@@ -61,7 +61,7 @@ class ArrayMatrix(Matrix):
 
     def forward(self, vectors: Array) -> Array:
         array = self.array
-        product: Array = vectors @ array[0].T if len(array) == 1 else (array @ vectors[..., None])[..., 0]
+        product: Array = vectors @ array[0].T if len(array) == 1 else np.matvec(array, vectors)
         return product
 
     def adjoint(self, vectors: Array) -> Array:

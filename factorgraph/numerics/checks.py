@@ -28,7 +28,8 @@ class InferenceWarning(UserWarning):
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:
     """Require a finite real number in an interval; `ends` says which ends belong to it."""
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if number < low or (number == low and ends[0] == "("):

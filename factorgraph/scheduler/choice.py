@@ -83,9 +83,9 @@ def looks_structured(operator: Operator) -> Array:
     overlaps = _overlaps(operator, slice(COLUMNS_LOOKED_AT))
     size, rows = overlaps.shape[-1], operator.matrix.shape[1]
     pairs = max(size * (size - 1), 1)
-    mean_square = np.square(np.abs(overlaps)).sum(axis=(1, 2)) * (rows / pairs)
-    scatter = np.sqrt((2 if np.iscomplexobj(overlaps) else 4) / pairs)
-    return np.asarray(mean_square > max(LARGEST_OVERLAP, 1 + 5 * scatter))
+    scatter = ((2 if overlaps.dtype.kind == "c" else 4) / pairs) ** 0.5
+    flat = overlaps.reshape(len(overlaps), -1)
+    return np.asarray(np.vecdot(flat, flat).real > max(LARGEST_OVERLAP, 1 + 5 * scatter) * pairs / rows)
 
 
 def is_structured(operator: Operator) -> bool:
@@ -102,8 +102,8 @@ def is_structured(operator: Operator) -> bool:
 def _overlaps(operator: Operator, columns: slice) -> Array:
     """The cosines between different columns, (B, ·, ·), with zeros on the diagonal."""
     block = operator.matrix.columns(columns)
-    products = block.conj().mT @ block
-    diagonal = np.einsum("bkk->bk", products)
-    lengths = np.sqrt(np.where(diagonal.real > 0, diagonal.real, 1))
+    products = np.ascontiguousarray(block.conj().mT @ block)
+    diagonal = products.reshape(len(products), -1)[:, :: products.shape[-1] + 1]
+    inverse = (diagonal.real + (diagonal == 0)) ** -0.5
     diagonal[...] = 0
-    return np.asarray(products / (lengths[:, :, None] * lengths[:, None, :]))
+    return np.asarray(products * inverse[:, :, None] * inverse[:, None, :])

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..ansatz.gaussian_rule import GaussianTuner
 from ..backends.base import Backend
+from ..likelihoods import Gaussian
 from ..numerics.arrays import Array, take_frames
 from .snapshot import Part, Snapshot
 
@@ -39,12 +40,12 @@ def too_quiet(backend: Backend, part: Part) -> Array:
 def has_outlier(backend: Backend, part: Part) -> Array:
     """Which frames have a residual far larger than Gaussian noise of the others' power would give."""
     observed, residual, rows = backend.frames.observed, part.messages.residual, backend.graph.shape[0]
-    if not isinstance(backend.tuner, GaussianTuner) or rows < 8:
+    if not isinstance(backend.tuner.likelihood, Gaussian) or rows < 8:
         return np.zeros(1, bool)
     if residual is None:
         residual = take_frames(observed.values, part.numbers)
-    largest = np.maximum(residual.max(axis=1), -residual.min(axis=1)).astype(float) ** 2
-    others = np.maximum(np.vecdot(residual, residual) - largest, 0) / (rows - 1)
+    largest = np.square(np.maximum(residual.max(axis=1), -residual.min(axis=1)))
+    others = (np.vecdot(residual, residual) - largest) / (rows - 1)
     # Rows that are still uncertain, and rounding, are no outliers.
     if part.messages.field_variance.shape[1] > 1:
         others += part.messages.field_variance.max(axis=1)

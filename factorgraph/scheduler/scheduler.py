@@ -156,7 +156,7 @@ class Scheduler:
         tuner = make_tuner(ansatz, likelihood, self.pool)
         if name == "dense" and Gram.pays(frames, tuner):
             kind = Gram
-        damping = kind.default_damping if self.schedule.damping is None else self.schedule.damping
+        damping = kind.default_damping if self.schedule.damping is None else float(self.schedule.damping)
         return kind(self.graph, frames, tuner, damping, np.arange(frames.count))
 
     def _start(self, numbers: Array) -> State:

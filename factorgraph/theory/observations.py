@@ -39,7 +39,7 @@ class ObservationChannel:
         is_told = type(ansatz) in (BP, RS, OneRSB, Resummed) and (assumed is true or assumed == true)
         #: Whether the detector is the Bayes-optimal one, so that E = F = Γ.
         self.is_matched = bool(estimates_it or is_told)
-        self.is_noiseless = self._variance == 0
+        self.is_noiseless = self._variance is not None and self._variance < 1e3 * self.floor
         self.has_closed_form = self._variance is not None and isinstance(self._tuner, GaussianTuner)
         #: How well a step is known: tuning and learning stop long before rounding.
         self.accuracy = 1e-10 if self.has_closed_form or self.is_matched else 1e-5

@@ -6,7 +6,7 @@ points are unstable, and its turning points are the algorithmic and the coexiste
 
 import math
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -27,7 +27,7 @@ SMALLEST_LOAD = 1e-12
 class FixedPointCurve:
     def __init__(self, recursion: Recursion) -> None:
         self._recursion = recursion
-        self._log_load = lru_cache(maxsize=None)(self._log_load_at)
+        self._log_loads: dict[float, float] = {}
         self._tolerance = recursion.observations.accuracy
 
     def fixed_points(self, load: float) -> list[tuple[Signal, bool]]:
@@ -135,7 +135,12 @@ class FixedPointCurve:
         """The curve's parameter t is ln s, stretched so that it never passes the best quality."""
         return 1 / (math.exp(-t) + 1 / self._best_quality)
 
-    def _log_load_at(self, t: float) -> float:
+    def _log_load(self, t: float) -> float:
+        if t not in self._log_loads:
+            self._log_loads[t] = self._find_log_load(t)
+        return self._log_loads[t]
+
+    def _find_log_load(self, t: float) -> float:
         recursion, target = self._recursion, self._quality(t)
         if recursion.fixed_rows and recursion.observations.is_matched:
             return self._gain(math.log(target), 1.0)

@@ -12,7 +12,10 @@ from ..priors import Binary, Constellation, Prior
 
 #: The noise is integrated over this many standard deviations, and further if the first wrong decision lies beyond.
 REACH, FURTHEST_REACH = 8.5, 39.0
+#: A planar alphabet needs the square of the number of points, so its grid is coarser: good to about 1e-5.
+PLANAR_REACH, PLANAR_STEP = 7.0, 0.3
 DIRECTIONS = 720
+MOST_REMEMBERED = 4096
 
 
 class Signal(NamedTuple):
@@ -47,7 +50,15 @@ class SymbolChannel:
         distances = np.linalg.norm(self._points[:, None] - self._points, axis=-1)
         #: Half the smallest distance between two points.
         self.margin = float(distances[distances > 0].min()) / 2
-        self.overlaps = lru_cache(maxsize=512)(self._overlaps)
+        self._known: dict[Signal, Overlaps] = {}
+
+    def overlaps(self, signal: Signal) -> Overlaps:
+        """Remembered, since searches at different loads and noise levels ask for the same signals."""
+        if signal not in self._known:
+            if len(self._known) >= MOST_REMEMBERED:
+                self._known.clear()
+            self._known[signal] = self._overlaps(signal)
+        return self._known[signal]
 
     def _overlaps(self, signal: Signal) -> Overlaps:
         evidence, weights = self._nodes(signal)
@@ -85,11 +96,13 @@ class SymbolChannel:
         """Fields (M, Z, coordinates) for each true point, and their probabilities (M, Z), by the trapezoid rule."""
         deviation, planar = signal.F**0.5, self._points.shape[1] == 2
         first_error = self.margin * signal.E / deviation if deviation > 0 else 0.0
-        reach, step = REACH, 0.25
-        if first_error < (REACH if planar else FURTHEST_REACH - REACH):
+        reach, step = (PLANAR_REACH, PLANAR_STEP) if planar else (REACH, 0.25)
+        if not planar and first_error < FURTHEST_REACH - REACH:
             # The belief turns over within 1/(margin·√F) of a decision boundary.
-            reach += 0 if planar else np.ceil(first_error)
-            step /= 2 ** min(max(np.ceil(np.log2(max(0.6 * self.margin * deviation, 1))), 0), 1 if planar else 8)
+            reach += math.ceil(first_error)
+            step /= 2 ** min(math.ceil(math.log2(max(0.6 * self.margin * deviation, 1))), 8)
+        elif planar and signal.F > 2 * signal.E and first_error < reach:
+            step /= 3
         z, weights = _normal_grid(float(reach), float(step), planar)
         # By symmetry one point of ±1 stands for both.
         alone = type(self._part) is Binary and self._log_weights is None

@@ -1,0 +1,103 @@
+"""Error rates that the manual quotes and that take too long for the tests."""
+
+import warnings
+from typing import Any
+
+import attrs
+import numpy as np
+from factorgraph_models import CDMA, BiGaussianCDMA, IsingLinearPerceptron
+from scipy.io import wavfile
+
+import factorgraph as fg
+from factorgraph.experiments.intervals import error_rate_interval
+from factorgraph.experiments.tally import Tally
+from factorgraph.numerics.arrays import Array
+
+from .measure import Figures, Setting
+
+
+@attrs.frozen(kw_only=True)
+class AnyNoise(CDMA):
+    noise: fg.Likelihood = fg.Gaussian(0.25)
+
+    def true_likelihood(self) -> fg.Likelihood:
+        return self.noise
+
+
+def rate(row: Any) -> str:
+    return f"{row.ber:.3g} ± {row.margin_by_iteration[-1]:.1g}"
+
+
+def ansatze(_: Setting) -> Figures:
+    model = BiGaussianCDMA()
+    names = ["rs", "1rsb", "resummed", "series-1rsb", "series-1rsb-printed", "series-rs-printed"]
+    study = fg.simulate(model, {**{name: name for name in names}, "Gaussian rs": fg.Gaussian()}, trials=1000, workers=2)
+    for row in study.results:
+        assert row.detector is not None
+        theory = attrs.evolve(fg.DensityEvolution.of(model, row.detector.ansatz), assumed=row.detector.likelihood).run()
+        yield (
+            f"bi-Gaussian, {row.ansatz}",
+            f"{rate(row)}; theory " + (f"{theory.ber:.5f}" if theory.converged else "does not settle"),
+        )
+    gap = study.differences[0]
+    yield (
+        "bi-Gaussian, 1rsb − rs on the same 1000 trials",
+        f"{gap.difference:.4f} ± {gap.interval[1] - gap.difference:.4f}",
+    )
+    sign = IsingLinearPerceptron(weights=1000, examples=3000, output="sign", noise_variance=0.25, assumed_variance=0.01)
+    detectors = {"bp told 0.01": "bp", "resummed told 0.01": "resummed", "bp told 0.25": fg.Probit(0.25)}
+    for row in fg.simulate(sign, detectors, trials=100, iterations=20, workers=2).results:
+        yield f"probit, K = 1000, N = 3000, noise 0.25, {row.ansatz}", rate(row)
+
+
+def mixtures(setting: Setting) -> Figures:
+    noises = {
+        "peaks at ±0.8": fg.BiGaussian(0.1, 0.8, 0.6),
+        "variance 0.1, but 4 in a tenth of samples": fg.GaussianMixture(weights=[0.9, 0.1], variances=[0.1, 4]),
+        "Gaussian, variance 0.25": fg.Gaussian(0.25),
+    }
+    for what, noise in noises.items():
+        model, detectors = AnyNoise(users=250, chips=1000, noise=noise), [fg.Gaussian(), fg.GaussianMixture()]
+        gaussian, learned = fg.simulate(model, detectors, trials=1000, iterations=20, tolerance=1e-6, workers=2).results
+        best = fg.DensityEvolution(noise, 0.25).run().ber
+        yield what, f"learned {rate(learned)}, Gaussian {rate(gaussian)}, best possible {best:.3g}"
+    for name in ("PM05", "GR01") if setting.data else ():
+        with warnings.catch_warnings(action="ignore"):
+            recording = wavfile.read(f"{setting.data}/noise/shrimp_{name}.wav")[1][10_000:160_000].astype(float)
+        recording -= recording.mean()
+        recording *= np.sqrt(0.1) / (1.4826 * np.median(np.abs(recording)))
+        clean = CDMA(users=250, chips=1000, noise_variance=0).sample(0, frames=150)
+        y = clean.observations + recording.reshape(150, 1000)
+        rates = [np.mean(fg.infer(clean.matrix, y, likelihood=guess).estimate != clean.symbols) for guess in detectors]
+        yield (
+            f"snapping shrimp, {name}",
+            f"learned {rates[1]:.2g}, Gaussian {rates[0]:.2g}: {rates[0] / rates[1]:.1f} times fewer errors",
+        )
+
+
+def coverage(_: Setting) -> Figures:
+    """Sweeps of 400 trials, drawn from a pool of 4000 whose mean counts as the truth."""
+    models: dict[str, fg.Model] = {"CDMA, 400×100": CDMA(users=100, chips=400)}
+    for examples in (280, 310, 330):
+        models[f"perceptron, {examples}×500, noise 0.05"] = IsingLinearPerceptron(
+            examples=examples, noise_variance=0.05
+        )
+    for what, model in models.items():
+        errors = np.array([_errors(model.sample(seed, packed=True)) for seed in range(4000)])
+        draws, bits = np.random.default_rng(0).choice(errors, (2000, 400)), model.shape[1]
+        covered = np.mean([low <= errors.mean() / bits <= high for low, high in (_interval(d, bits) for d in draws)])
+        yield (
+            what,
+            f"{covered:.0%} of intervals cover; {np.mean(errors > 0.1 * bits):.1%} of frames lose a tenth of their bits",
+        )
+
+
+def _errors(sample: fg.Sample) -> int:
+    result = fg.infer(sample.matrix, sample.observations, backend="dense", max_iterations=50)
+    return int(np.sum(result.estimate != sample.symbols))
+
+
+def _interval(errors: Array, bits: int) -> tuple[float, float]:
+    sums: dict[str, Any] = {"bit_errors": errors.sum(), "squared_errors": errors @ errors, "most_errors": errors.max()}
+    tally = Tally(trials=errors.size, bits=errors.size * bits, trials_with_errors=int(np.count_nonzero(errors)), **sums)
+    return error_rate_interval(tally)
