@@ -83,21 +83,17 @@ def coverage(_: Setting) -> Figures:
             examples=examples, noise_variance=0.05
         )
     for what, model in models.items():
-        errors = np.array([_errors(model.sample(seed, packed=True)) for seed in range(4000)])
-        draws, bits = np.random.default_rng(0).choice(errors, (2000, 400)), model.shape[1]
-        covered = np.mean([low <= errors.mean() / bits <= high for low, high in (_interval(d, bits) for d in draws)])
-        yield (
-            what,
-            f"{covered:.0%} of intervals cover; {np.mean(errors > 0.1 * bits):.1%} of frames lose a tenth of their bits",
-        )
+        errors, bits = np.vstack([_errors_by_iteration(model, first) for first in range(0, 4000, 50)]), model.shape[1]
+        draws = np.random.default_rng(0).integers(4000, size=(2000, 400))
+        low, high = np.transpose([error_rate_interval(Tally.of(errors[drawn], bits=400 * bits)) for drawn in draws])
+        rates = errors[:, -1] / bits
+        covered = np.mean((low <= rates.mean()) & (rates.mean() <= high))
+        yield what, f"{covered:.1%} of intervals cover; {np.mean(rates > 0.1):.1%} of frames are over 10% wrong"
 
 
-def _errors(sample: fg.Sample) -> int:
-    result = fg.infer(sample.matrix, sample.observations, backend="dense", max_iterations=50)
-    return int(np.sum(result.estimate != sample.symbols))
-
-
-def _interval(errors: Array, bits: int) -> tuple[float, float]:
-    sums: dict[str, Any] = {"bit_errors": errors.sum(), "squared_errors": errors @ errors, "most_errors": errors.max()}
-    tally = Tally(trials=errors.size, bits=errors.size * bits, trials_with_errors=int(np.count_nonzero(errors)), **sums)
-    return error_rate_interval(tally)
+def _errors_by_iteration(model: fg.Model, first: int) -> Array:
+    """For 50 trials, over 50 iterations."""
+    samples = [model.sample(seed, packed=True) for seed in range(first, first + 50)]
+    matrix, symbols = fg.PackedMatrix.stack([s.matrix for s in samples]), np.stack([s.symbols for s in samples])
+    result = fg.infer(matrix, [s.observations for s in samples], backend="dense", max_iterations=50, tolerance=0)
+    return np.transpose([np.sum(step.estimate != symbols, axis=1) for step in result.history])

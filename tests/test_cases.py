@@ -191,6 +191,14 @@ def test_one_wild_sample(components):
             assert "GaussianMixture" in fg.infer(matrix, frames).warnings[0]
 
 
+def test_one_wild_sample_in_a_long_pool():
+    matrix, symbols, y = problem(1000, 250, frames=(100,))
+    clean = wrong(fg.infer(matrix, y), symbols)
+    y[5, 17] = 1e6
+    pooled = fg.infer(matrix, y, likelihood=fg.GaussianMixture(), pool=True, max_iterations=6)
+    assert wrong(pooled, symbols)[5] <= clean.max()
+
+
 # The dense backend is a limit for many symbols, and one symbol is not that.
 @pytest.mark.parametrize("backend", ["auto", "nodes", "edges", "covariance", "lmmse"])
 @pytest.mark.parametrize(("y", "llr"), [(0.5, 1), (0.5 + 0j, 2)])

@@ -11,7 +11,7 @@ from .base import Ansatz, Parameters, Score
 from .smoother import Smoother
 
 #: A step is tuned on at most this many observations, drawn at random; more would only cost time.
-LARGEST_POOL = 30_000
+LARGEST_POOL, WILDEST = 30_000, 8
 
 
 class Observed(NamedTuple):
@@ -48,11 +48,6 @@ class Fitted:
 class Rule(Protocol):
     def __call__(self, observations: Array, field: Moments) -> Score:
         """The score for arrays (B, …) that broadcast."""
-
-
-class Tuner(Protocol):
-    def __call__(self, observed: Observed, field: Moments, previous: Tuning | None) -> tuple[Rule, Tuning, Score]:
-        """Tune on the rows' fields, (B, N) or (B, 1), and score those rows."""
 
 
 @attrs.frozen(eq=False)
@@ -97,6 +92,7 @@ class GenericTuner:
     pool: bool
 
     def __call__(self, observed: Observed, field: Moments, previous: Tuning | None) -> tuple[Rule, Tuning, Score]:
+        """Tune on the rows' fields, (B, N) or (B, 1), and score those rows."""
         frames, dtype = len(observed.values), observed.values.dtype
         groups = 1 if self.pool else frames
         floors = np.broadcast_to(observed.floor, (frames, 1))[:, 0]
@@ -137,6 +133,8 @@ def _sample(cavity: Cavity, informative: Array) -> Cavity:
         return cavity
     rows = np.flatnonzero(informative)
     if rows.size > LARGEST_POOL:
-        rows = np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False)
+        # The wildest residuals are always among them: a likelihood that has not seen one would believe it.
+        wildest = rows[np.argpartition(np.abs(cavity.residual[rows]), -WILDEST)[-WILDEST:]]
+        rows = np.union1d(np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False), wildest)
     variance = cavity.variance if cavity.variance.size == 1 else cavity.variance[rows]
     return Cavity(cavity.observation[rows], cavity.mean[rows], variance)

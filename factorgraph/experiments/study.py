@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -125,6 +125,9 @@ class Study:
     differences: tuple[Difference, ...]
     #: Whether Ctrl-C ended the sweep; the results then hold what had finished.
     interrupted: bool = False
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return iter(self.results)
 
     def __getitem__(self, name: str) -> Estimate:
         """The estimate of the detector with this name, in a study of one point."""

@@ -5,6 +5,8 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
+from ..numerics.arrays import Array
+
 MOST_REASONS = 5
 
 
@@ -51,6 +53,21 @@ class Tally:
     pairs: list[list[int]] = _sum()
     backends: list[str] = _sum(attrs.Factory(list), _both)
     seconds: float = _sum()
+
+    @classmethod
+    def of(cls, errors: Array, **sums: Any) -> Self:
+        """From the bit errors of each trial after each iteration, (T, iterations)."""
+        last = errors[:, -1]
+        return cls(
+            trials=len(errors),
+            bit_errors=int(last.sum()),
+            squared_errors=int(last @ last),
+            most_errors=int(last.max()),
+            trials_with_errors=int(np.count_nonzero(last)),
+            errors_by_iteration=errors.sum(axis=0).tolist(),
+            squares_by_iteration=np.square(errors).sum(axis=0).tolist(),
+            **sums,
+        )
 
     def __add__(self, other: Self) -> Self:
         fields = attrs.fields(Tally)

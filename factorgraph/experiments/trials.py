@@ -102,20 +102,14 @@ class Job:
         wrong_bits = [np.bitwise_count(step._choice ^ sent).sum(axis=1, dtype=np.int64) for step in result.history]
         errors = np.reshape(wrong_bits, (len(wrong_bits), trials, -1)).sum(axis=2)[steps].T
         changes = np.array([np.sum(step.D, dtype=float) for step in result.history])
-        tally = Tally(
-            trials=trials,
+        tally = Tally.of(
+            errors,
             frames=len(sent),
             symbols=sent.size,
             bits=sent.size * prior.labels.shape[1],
             symbol_errors=int(np.sum(result.history[-1]._choice != sent)),
             frame_errors=int(np.count_nonzero(wrong_bits[-1])),
             converged=int(np.sum(result.converged)),
-            bit_errors=int(errors[:, -1].sum()),
-            squared_errors=int(errors[:, -1] @ errors[:, -1]),
-            most_errors=int(errors[:, -1].max()),
-            trials_with_errors=int(np.count_nonzero(errors[:, -1])),
-            errors_by_iteration=errors.sum(axis=0).tolist(),
-            squares_by_iteration=np.square(errors).sum(axis=0).tolist(),
             change_by_iteration=changes[steps].tolist(),
             backends=result.backend.split("+"),
             seconds=seconds,

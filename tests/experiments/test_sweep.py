@@ -105,14 +105,12 @@ def test_the_intervals_cover(model):
     matrix, y, symbols = (
         np.stack([getattr(s, name) for s in samples]) for name in ("matrix", "observations", "symbols")
     )
-    errors = np.sum(fg.infer(matrix, y, backend="dense", max_iterations=30).estimate != symbols, axis=1)
-    bits, covered = symbols.shape[1], []
+    history = fg.infer(matrix, y, backend="dense", max_iterations=30).history
+    errors, bits = np.transpose([np.sum(step.estimate != symbols, axis=1) for step in history]), symbols.shape[1]
+    covered = []
     for drawn in np.random.default_rng(0).choice(errors, (2000, 100)):
-        sums = {"bit_errors": drawn.sum(), "squared_errors": drawn @ drawn, "most_errors": drawn.max()}
-        low, high = error_rate_interval(
-            Tally(trials=100, bits=100 * bits, trials_with_errors=np.count_nonzero(drawn), **sums)
-        )
-        covered.append(low <= errors.mean() / bits <= high)
+        low, high = error_rate_interval(Tally.of(drawn, bits=100 * bits))
+        covered.append(low <= errors[:, -1].mean() / bits <= high)
     # Each side misses 2.5% at most; the allowance for a burst can at best remove the misses above.
     band = SIGMAS * np.sqrt(0.05 * 0.95 / 2000)
     assert 0.95 - band < np.mean(covered) < 0.975 + band
