@@ -86,9 +86,9 @@ def impulsive_noise(_: Setting) -> Figures:
     gaussian = error_rate(our_detector(CORRELATED, frames), frames)
     for pool in (False, True):
         learned = our_detector(CORRELATED, frames, likelihood=fg.GaussianMixture(), pool=pool, max_iterations=30)
-        rate = max(error_rate(learned, frames), 1 / frames.symbols.size)
+        rate = error_rate(learned, frames)
         what = f"that channel with impulses, a mixture learned {'from all frames' if pool else 'frame by frame'}"
         yield (
             what,
-            f"{sionna / rate:.0f} times fewer errors than Sionna, {gaussian / rate:.0f} than our Gaussian run",
+            f"symbol error rate {rate:.1g}, against Sionna's {sionna:.2g} and our Gaussian run's {gaussian:.2g}",
         )

@@ -65,10 +65,11 @@ class ArrayMatrix(Matrix):
         return product
 
     def adjoint(self, vectors: Array) -> Array:
-        # Conjugating the vectors twice spares a copy of the matrix; for real arrays it does nothing.
-        array, vectors = self.array, vectors.conj()
+        # Conjugating the vectors twice spares a copy of the matrix.
+        array, is_complex = self.array, vectors.dtype.kind == "c"
+        vectors = vectors.conj() if is_complex else vectors
         product: Array = vectors @ array[0] if len(array) == 1 else (vectors[:, None] @ array)[:, 0]
-        return product.conj()
+        return np.conjugate(product, out=product) if is_complex else product
 
     def energies(self) -> tuple[Array, Array]:
         array = self.array

@@ -9,7 +9,7 @@ from .arrays import Array
 from .landmarks import Landmarks
 from .quadrature import Smoothed
 
-#: Neighbouring tables differ by this in ln X; cubic interpolation between them is good to about 1e-4.
+#: Neighbouring tables differ by this in ln X; cubic interpolation between them is good to 1e-3 or better.
 LEVEL_SPACING = np.log(2) / 2
 #: Allowed error of the first derivative, in units of one over the smoothed density's width.
 TOLERANCE = 1e-5

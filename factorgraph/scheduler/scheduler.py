@@ -143,7 +143,10 @@ class Scheduler:
         return [self._last(self._start(numbers[first : first + size])) for first in range(0, numbers.size, size)]
 
     def _last(self, start: State) -> State:
-        return deque(chain([start], self.steps(start)), maxlen=1)[0]
+        """The last state, without the messages that only going on would need: the next block can use their memory."""
+        end = deque(chain([start], self.steps(start)), maxlen=1)[0]
+        parts = tuple(part._replace(messages=part.messages._replace(store=None)) for part in end._parts)
+        return State(end._backend, parts, end.iteration, end.turn, 0, parts[-1], end._history)
 
     def _build(self, name: str) -> Backend:
         frames, likelihood, kind = self.graph._frames, self.graph.likelihood, BACKENDS[name]
