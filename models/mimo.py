@@ -44,7 +44,14 @@ class MIMO(fg.Model):
     receive_correlation: float = fg.parameter(0.0, "Between neighbouring receivers.", checks.within(0, 1, "[)"))
     transmit_correlation: float = fg.parameter(0.0, "Between neighbouring transmitters.", checks.within(0, 1, "[)"))
     rician_factor: float = fg.parameter(0.0, "Line-of-sight power over scattered power.", checks.non_negative)
-    channels: Array | None = attrs.field(default=None, converter=_channels, eq=SAME_ARRAY, hash=False, repr=False)
+    channels: Array | None = attrs.field(
+        default=None,
+        converter=_channels,
+        eq=SAME_ARRAY,
+        hash=False,
+        repr=False,
+        metadata={"help": "Channels (…, N, K) to draw from; they set N and K."},
+    )
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

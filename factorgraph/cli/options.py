@@ -12,7 +12,9 @@ from typing import Any, Literal
 import attrs
 import click
 
+from ..files import read_array
 from ..graph import Model, installed_models
+from ..numerics.arrays import Array
 
 MOST_VALUES = 10_000
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -79,6 +81,17 @@ class Values(click.ParamType[list[Any]]):
         return [str(start + index * step) for index in range(steps + 1)]
 
 
+class ArrayFile(click.ParamType[list[Any]]):
+    """An array from a NumPy file. Other formats may keep their frames last, which nothing here could tell."""
+
+    name = "file"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        if Path(value).suffix.lower() not in (".npy", ".npz"):
+            self.fail(f"{value} must be a .npy or .npz file, with any frames first", param, ctx)
+        return [read_array(value)]
+
+
 class ModelCommands(click.Group):
     """One subcommand a model, each with the model's fields as flags on top of `template`'s options."""
 
@@ -115,23 +128,31 @@ class ModelCommands(click.Group):
         )
 
 
+def _reader(annotation: Any) -> "Values | ArrayFile | None":
+    """How to read a field of this type from the command line, if it can be."""
+    optional = typing.get_origin(annotation) in (types.UnionType, typing.Union)
+    kind, *others = (
+        [item for item in typing.get_args(annotation) if item is not type(None)] if optional else [annotation]
+    )
+    if others:
+        return None
+    if kind == Array:
+        return ArrayFile()
+    return Values(kind) if kind in (int, float, str, bool) or typing.get_origin(kind) is Literal else None
+
+
 def _flags(kind: type[Model], taken: set[str]) -> dict[str, click.Option]:
     flags = {}
     for field in sorted(attrs.fields(kind), key=lambda field: field.inherited):
-        optional = typing.get_origin(field.type) in (types.UnionType, typing.Union)
-        kinds = [item for item in typing.get_args(field.type) if item is not type(None)] if optional else [field.type]
-        if (
-            not field.init
-            or len(kinds) > 1
-            or not (kinds[0] in (int, float, str, bool) or typing.get_origin(kinds[0]) is Literal)
-        ):
+        reader = _reader(field.type) if field.init else None
+        if reader is None:
             continue
         default = kind.default_noise_variance if field.name == "noise_variance" else field.default
         shown = f"  [default: {default}]" if isinstance(default, int | float | str) else ""
         flag = "--" + field.name.replace("_", "-")
         flags[field.name] = click.Option(
             [f"--model{flag[1:]}" if flag in taken else flag, f"model_{field.name}"],
-            type=Values(kinds[0]),
+            type=reader,
             multiple=True,
             required=field.default is attrs.NOTHING,
             help=field.metadata.get("help", "") + shown,

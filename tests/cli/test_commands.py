@@ -89,6 +89,12 @@ def test_every_model_simulates(model):
     assert 0 <= as_json(f"simulate {model} --trials 2 --iterations 3 --workers 1")["results"][0]["ber"] < 0.5
 
 
+def test_a_users_channels():
+    np.save("H.npy", np.eye(3, 2)[None] * [[[1]], [[1j]]])
+    row = as_json("simulate mimo --channels H.npy --noise-variance 0 --trials 5 --workers 1")["results"][0]
+    assert (row["bits"], row["bit_errors"]) == (5 * 2 * 4, 0)
+
+
 def test_compare_prints_paired_differences():
     assert "lmmse − rs" in run("compare cdma --users 30 --chips 120 --trials 5 --workers 1").stdout
 
@@ -134,6 +140,7 @@ def test_reproduce(folder, monkeypatch, figure):
         ("infer A.npy y.csv --noise probit", "±1"),
         ("infer A.npy y.csv --backend exact", "1,048,576"),
         ("infer A.npy y.csv --colour red", "--colour"),
+        ("simulate mimo --channels A.csv", ".npy"),
         ("simulate radio", "cdma"),
         ("simulate cdma --users 0", "users"),
         ("simulate cdma --users 1.5", "--users"),
