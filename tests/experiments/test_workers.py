@@ -44,7 +44,12 @@ def wait_for_some_trials(store):
 
 def start(store, *more):
     command = [sys.executable, "-m", "factorgraph", *COMMAND.split(), "--workers", "2", "--store", store, *more]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    # A test run started in the background ignores Ctrl-C, and its children would too unless a handler is set.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, process_group=0)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_two_workers(expected):
