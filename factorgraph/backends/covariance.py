@@ -97,7 +97,7 @@ class Covariance(Backend):
         sites, observed = messages.store, self._observed
         known, guess = tuner.fixed_noise(observed), sites.noise
         if guess is None:
-            guess = self._loudness(tuner) * FIRST_NOISE_GUESS
+            guess = self._loudness * FIRST_NOISE_GUESS
         if known is not None:
             guess = np.maximum(known, guess * (sites.steps < self.cooling_steps))
         used = guess + observed.floor
@@ -108,7 +108,7 @@ class Covariance(Backend):
         # tr(AΣAᵀ)/N, as a share of the noise: how much of it the symbols' uncertainty has absorbed.
         absorbed = np.sum(1 - sites.symbols.precision * posterior.variance, axis=1, keepdims=True) / rows
         expected = power + used * absorbed
-        learned = np.minimum(tuner.average(observed, expected), self._loudness(tuner))
+        learned = np.minimum(tuner.average(observed, expected), self._loudness)
         noise, variance = _cast((learned if known is None else known, used * absorbed), self.frames.dtype)
         tuning = Tuning(noise, expected, expected / used if tuner.trusts else None)
         if known is not None:
@@ -116,9 +116,11 @@ class Covariance(Backend):
         store = Sites(sites.symbols, _divide(posterior, sites.symbols), learned, steps=sites.steps + 1)
         return Messages(messages.evidence, messages.belief, variance, tuning, store, residual)
 
-    def _loudness(self, tuner: GaussianTuner) -> Array:
+    @cached_property
+    def _loudness(self) -> Array:
         """The power of the observations, or of the signal if that is more, which no noise estimate should pass."""
-        observed = self._observed
+        observed, tuner = self._observed, self.tuner
+        assert isinstance(tuner, GaussianTuner)
         return np.maximum(tuner.average(observed, observed.values**2), tuner.average(observed, observed.signal_power))
 
     def _with_any_noise(self, messages: Messages) -> Messages:

@@ -10,6 +10,7 @@ from .. import files, scheduler
 from ..ansatz.replicas import NAMED_ANSATZE
 from ..backends import BACKENDS
 from ..experiments.tables import aligned, cell
+from ..files.atomic import check_destination
 from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood, Probit, StudentT
 from ..numerics import checks
 from ..priors import Binary, Constellation
@@ -76,7 +77,7 @@ def infer(
     inputs = [path for path in (matrix, observations, prior_llr) if path is not None]
     if out is not None:
         files.check_output(out, inputs)
-    options.check_destination("--plot", plot, options.PICTURES, inputs)
+    check_destination("--plot", plot, options.PICTURES, inputs)
     likelihood = _likelihood(noise, noise_variance, components)
     prior: Binary | Constellation = Constellation.named(modulation)
     prior = Binary() if len(prior.points) == 2 else prior

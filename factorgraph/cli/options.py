@@ -3,7 +3,7 @@
 import sys
 import types
 import typing
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 from pathlib import Path
@@ -37,18 +37,13 @@ def shows_progress() -> bool:
     return sys.stderr.isatty()
 
 
-def check_destination(
-    option: str, path: Path | None, suffixes: Iterable[str], others: Iterable[Path | None] = ()
-) -> None:
-    """Refuse before a long run what would fail, or do harm, after it."""
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{option} {path} must end in one of {', '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise ValueError(f"{option} {path}: the folder {path.parent} does not exist")
-    if any(other is not None and other.resolve() == path.resolve() for other in others):
-        raise ValueError(f"{option} {path} is a file that this command reads; name another")
+def ansatz_names(summary: str) -> Callable[[Any], Any]:
+    """The --ansatz option, which repeats and takes lists; the command gets each name once."""
+
+    def flatten(_context: click.Context, _option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+        return list(dict.fromkeys(name for listed in lists for name in listed.lower().split(",")))
+
+    return click.option("--ansatz", "names", multiple=True, callback=flatten, help=f"{summary} Repeats.")
 
 
 class Values(click.ParamType[list[Any]]):

@@ -8,17 +8,14 @@ import click
 
 from .. import experiments
 from ..files import to_json
+from ..files.atomic import check_destination
 from ..graph import Model
 from . import options
 
 
 def _command(name: str, run: Callable[..., experiments.Study], trials: int, summary: str) -> click.Group:
     @click.command(name, help=summary)
-    @click.option(
-        "--ansatz",
-        multiple=True,
-        help="bp, rs, 1rsb, resummed, a model's own, or a baseline: matched, lmmse, exact. Repeats.",
-    )
+    @options.ansatz_names("bp, rs, 1rsb, resummed, a model's own, or a baseline: matched, lmmse, exact.")
     @click.option("--trials", default=trials, show_default=True, help="The most trials at a point.")
     @click.option("--errors", type=int, help="Stop a point at this many bit errors.")
     @click.option("--precision", type=float, help="Stop a point once its interval is within ± this share of its rate.")
@@ -36,15 +33,14 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
     def template(
         model: Model,
         over: dict[str, list[Any]],
-        ansatz: tuple[str, ...],
+        names: list[str],
         csv: Path | None,
         plot: Path | None,
         as_json: bool,
         **settings: Any,
     ) -> None:
-        options.check_destination("--csv", csv, [".csv"], [settings["store"]])
-        options.check_destination("--plot", plot, options.PICTURES, [settings["store"]])
-        names = list(dict.fromkeys(name for listed in ansatz for name in listed.lower().split(",")))
+        check_destination("--csv", csv, [".csv"], [settings["store"]])
+        check_destination("--plot", plot, options.PICTURES, [settings["store"]])
         study = run(model, names or None, over=over, progress=options.shows_progress(), **settings)
         click.echo(to_json(study.to_dict()) if as_json else study)
         if csv is not None and study.results:

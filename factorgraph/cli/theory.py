@@ -8,21 +8,22 @@ import click
 from ..experiments.prediction import predict
 from ..experiments.tables import aligned, cell
 from ..files import to_json
+from ..files.atomic import check_destination
 from ..graph import Model
 from . import options
 
 
 @click.command("theory", help="Predict error rates and thresholds by density evolution.")
-@click.option("--ansatz", multiple=True, help="bp, rs, 1rsb, resummed, or a model's own. Repeats.")
+@options.ansatz_names("bp, rs, 1rsb, resummed, or a model's own.")
 @click.option("--iterations", type=int, help="Steps to take.  [default: until it converges]")
 @click.option("--start", type=click.Choice(["ignorance", "solution"]), default="ignorance", show_default=True)
 @options.plot
 @options.as_json
 def _template(
-    model: Model, over: dict[str, list[Any]], ansatz: tuple[str, ...], plot: Path | None, as_json: bool, **run: Any
+    model: Model, over: dict[str, list[Any]], names: list[str], plot: Path | None, as_json: bool, **run: Any
 ) -> None:
-    options.check_destination("--plot", plot, options.PICTURES)
-    predictions = predict(model, [name for listed in ansatz for name in listed.lower().split(",")], over, **run)
+    check_destination("--plot", plot, options.PICTURES)
+    predictions = predict(model, names, over, **run)
     rows = [prediction.to_dict() for prediction in predictions]
     click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
     if plot is not None:

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,7 +19,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     Raises:
         FileError: If the file cannot be written.
     """
-    target = checked_destination(Path(path))
+    target = _writable_target(Path(path))
     temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
     try:
         temporary.touch(exist_ok=False)  # tempfile would make it private to its owner.
@@ -36,7 +36,22 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise FileError(f"{path}: cannot be written ({error.strerror or error}); choose another place") from error
 
 
-def checked_destination(path: Path) -> Path:
+def check_destination(
+    option: str, path: Path | None, suffixes: Collection[str], inputs: Iterable[str | os.PathLike[str] | None] = ()
+) -> None:
+    """Refuse before a long run what would fail, or do harm, after it. A path that is None was not asked for."""
+    if path is None:
+        return
+    target = _writable_target(path)
+    for source in (name for name in inputs if name is not None):
+        linked = os.path.exists(target) and os.path.exists(source) and target.samefile(source)
+        if linked or target == Path(os.path.realpath(source)):
+            raise FileError(f"{path}: would overwrite the input {source}; choose another name for {option}")
+    if path.suffix.lower() not in suffixes:
+        raise FileError(f"{path}: has no known suffix; end {option} with one of {', '.join(suffixes)}")
+
+
+def _writable_target(path: Path) -> Path:
     """The file that writing to `path` would create or replace, if that can be done."""
     if "\0" in str(path):
         raise FileError(f"{path}: is not a valid file name; choose another")

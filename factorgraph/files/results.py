@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .atomic import atomic_path, checked_destination
+from .atomic import atomic_path, check_destination
 from .errors import FileError
 from .strict_json import to_json
 from .variables import NUMERIC_KINDS, Array
@@ -24,12 +24,7 @@ def check_output(path: PathName, inputs: Iterable[PathName]) -> None:
         FileError: If the suffix is unknown, the folder is missing or not writable, or the path is one of `inputs`,
             by any name or link.
     """
-    target = checked_destination(Path(path))
-    for source in inputs:
-        if os.path.exists(target) and os.path.exists(source) and target.samefile(source):
-            raise FileError(f"{path}: would overwrite the input {source}; choose another name for --out")
-    if Path(path).suffix.lower() not in WRITERS:
-        raise FileError(f"{path}: has no known suffix; end --out with one of {', '.join(WRITERS)}")
+    check_destination("--out", Path(path), WRITERS, inputs)
 
 
 def write_result(path: PathName, fields: Mapping[str, ArrayLike], *, inputs: Iterable[PathName] = ()) -> None:

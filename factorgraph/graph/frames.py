@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ..ansatz.rules import Observed
-from ..numerics.arrays import Array, Field, Moments, take_frames
+from ..numerics.arrays import Array, Field, Moments, in_precision, take_frames
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import check_alphabet
 from . import inputs, matrices
@@ -34,13 +34,11 @@ class Frames:
             raise ValueError("prior is complex, but matrix and observations are real; pass the complex observations")
         y = observations.reshape(1, -1) if not frame_shape else inputs.flatten_frames(observations, frame_shape, 1)
         if complex_rows:
-            y = split_rows(y.astype(np.result_type(dtype, 1j), copy=False))
+            y = split_rows(y.astype(in_precision(dtype, is_complex=True), copy=False))
         y = y.astype(dtype, copy=False)
         if len(y) < math.prod(frame_shape):
             y = np.broadcast_to(y, (math.prod(frame_shape), y.shape[1]))
-        wrapped = matrices.wrap(
-            matrix, np.result_type(dtype, 1j if complex_matrix or complex_symbols else 1.0), frame_shape
-        )
+        wrapped = matrices.wrap(matrix, in_precision(dtype, complex_matrix or complex_symbols), frame_shape)
         if complex_rows and not complex_symbols and isinstance(wrapped, matrices.ArrayMatrix):
             # The two halves of a row have their own energies here, so this is the stacked real problem.
             wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array)), False

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, in_precision
 from ..numerics.packed import PackedMatrix
 from .inputs import check_finite, flatten_frames
 
@@ -198,7 +198,7 @@ def wrap(matrix: Any, dtype: np.dtype[Any], frame_shape: tuple[int, ...]) -> Mat
         bits = flatten_frames(matrix.bits, frame_shape, 2)
         return SignMatrix(attrs.evolve(matrix, bits=bits))
     if isinstance(matrix, LinearOperator):
-        return OperatorMatrix(matrix, np.result_type(np.finfo(dtype).dtype, 1j if np.iscomplexobj(matrix) else 1.0))
+        return OperatorMatrix(matrix, in_precision(np.finfo(dtype).dtype, np.iscomplexobj(matrix)))
     entries = sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
         first = np.argmin(np.isfinite(entries.data))

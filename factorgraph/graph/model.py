@@ -12,7 +12,7 @@ from ..ansatz import BP, Ansatz
 from ..ansatz.replicas import NAMED_ANSATZE
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics import checks
-from ..numerics.arrays import Array, Seed
+from ..numerics.arrays import Array, Seed, in_precision
 from ..numerics.packed import PackedMatrix
 from ..priors import Prior
 from ..priors.binary import FAIR_SIGNS
@@ -175,14 +175,14 @@ class Model(ABC):
                 raise ValueError(f"a plain matrix holds at most {MOST_UNPACKED_ENTRIES:,} entries; pass packed=True")
             matrix = matrix if packed else matrix.toarray(dtype)
         else:
-            field, matrix = symbols @ matrix.T, _in_precision(matrix, dtype)
+            field, matrix = symbols @ matrix.T, _cast(matrix, dtype)
         observations = self.true_likelihood().observe(field + 0j if self.is_complex else field, rng)
-        return Sample(matrix, symbols, _in_precision(observations, dtype))
+        return Sample(matrix, symbols, _cast(observations, dtype))
 
     def graph(self, sample: Sample) -> FactorGraph:
         """The detector's view of a sample."""
         return FactorGraph(sample.matrix, sample.observations, self.prior(), self.assumed_likelihood())
 
 
-def _in_precision(values: Array, dtype: npt.DTypeLike) -> Array:
-    return values.astype(np.result_type(dtype, 1j if np.iscomplexobj(values) else 1.0), copy=False)
+def _cast(values: Array, dtype: npt.DTypeLike) -> Array:
+    return values.astype(in_precision(dtype, np.iscomplexobj(values)), copy=False)

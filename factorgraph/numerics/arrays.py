@@ -49,7 +49,12 @@ def as_pairs(values: Array) -> Array:
 
 def as_complex(pairs: Array) -> Array:
     """The inverse of `as_pairs`."""
-    return np.ascontiguousarray(pairs).view(np.result_type(pairs.dtype, np.complex64))
+    return np.ascontiguousarray(pairs).view(in_precision(pairs.dtype, is_complex=True))
+
+
+def in_precision(precision: npt.DTypeLike, is_complex: bool) -> np.dtype[Any]:
+    """The real or the complex type that has a real type's precision."""
+    return np.result_type(precision, 1j if is_complex else 1.0)
 
 
 def take_frames(item: Any, index: Array | slice) -> Any:

@@ -50,7 +50,9 @@ def gone_wrong(end: State, tolerance: float) -> Array:
         # Too low a trusted noise level stalls a run too, as does a load past the threshold, and no backend mends
         # those. Unless a second try is cheap, the matrix must be shown to be at fault.
         needs_proof = doubts.too_noisy(backend, last) | (backend.frames.operator.shape[1] > CHEAP_RETRY_COLUMNS)
-        for index in np.flatnonzero(stalled & needs_proof & ~wrong):
-            stalled[index] = choice.is_structured(backend.frames.operator.take(last.numbers[index : index + 1]))
+        operator, suspects = backend.frames.operator, np.flatnonzero(stalled & needs_proof & ~wrong)
+        # Frames that share a matrix share the costly look at it.
+        numbers = last.numbers[suspects[:1] if operator.is_shared else suspects]
+        stalled[suspects] = [choice.is_structured(operator.take(number)) for number in numbers[:, None]]
         wrong |= stalled
     return np.asarray(last.numbers[wrong])

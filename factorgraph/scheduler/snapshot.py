@@ -11,7 +11,7 @@ import numpy as np
 from ..ansatz.gaussian_rule import GaussianTuner
 from ..ansatz.rules import Fitted
 from ..backends.base import Backend, Messages
-from ..numerics.arrays import Array, Moments, as_complex, object_array, take_frames
+from ..numerics.arrays import Array, Moments, as_complex, in_precision, object_array, take_frames
 
 FORGOTTEN = Moments(np.empty((1, 0)), np.empty((1, 0)))
 
@@ -73,7 +73,7 @@ class Snapshot:
     def estimate(self) -> Array:
         """The most probable symbol of each marginal."""
         frames = self._backend.frames
-        points = np.asarray(frames.prior.points, np.result_type(frames.dtype, 1j if frames.prior.is_complex else 1.0))
+        points = np.asarray(frames.prior.points, in_precision(frames.dtype, frames.prior.is_complex))
         return self._framed(points.take(self._choice))
 
     @cached_property
