@@ -132,6 +132,13 @@ def test_shapes_and_types_that_do_not_fit(matrix, observations, message):
         fg.infer(matrix, observations)
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_squares_beyond_double_precision_are_refused(scale):
+    matrix, _, y = problem(1024, 256)
+    with pytest.raises(ValueError, match="rescale"):
+        fg.infer(scale * matrix, scale * y)
+
+
 def test_forms_of_the_same_input():
     matrix, _, y = problem(120, 30)
     signs = np.sign(matrix)

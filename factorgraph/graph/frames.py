@@ -77,7 +77,7 @@ def _observe(matrix: Any, operator: Operator, y: Array, symbol_power: float) -> 
     if not math.isfinite(strongest):
         matrices.explain_infinite_energy(matrix)
     resolution = (ROUNDING_UNITS * limits.eps) ** 2
-    floor = resolution * np.where(power > 0, power, min(loudest, 1e15) ** 2 or 1.0).astype(y.dtype)
+    floor = resolution * np.where(power > 0, power, (min(loudest, 1e15) or 1.0) ** 2).astype(y.dtype)
     too_large = max(math.sqrt(strongest), loudest) > math.sqrt(float(limits.max) / y.shape[1]) / 100
     if too_large or floor.min() < 1e3 * limits.tiny:
         raise ValueError(

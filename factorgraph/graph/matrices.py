@@ -175,7 +175,7 @@ def _has_one_magnitude(array: Array) -> bool:
     if array.size < SMALLEST_JUDGED or not array.flags.forc or (np.abs(array[0]) != magnitude).any():
         return False
     flat, rounding = array.ravel(order="K"), float(np.finfo(array.dtype).eps) ** 0.6
-    expected = array.size * float(magnitude) ** 2
+    expected = array.size * np.square(magnitude, dtype=float)
     return bool(abs(flat @ flat - expected) < rounding * expected and (np.abs(array[:, 0]) == magnitude).all())
 
 
