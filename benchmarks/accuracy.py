@@ -9,9 +9,9 @@ from factorgraph_models import CDMA, BiGaussianCDMA, IsingLinearPerceptron
 from scipy.io import wavfile
 
 import factorgraph as fg
+from factorgraph import Array
 from factorgraph.experiments.intervals import error_rate_interval
 from factorgraph.experiments.tally import Tally
-from factorgraph.numerics.arrays import Array
 
 from .measure import Figures, Setting
 

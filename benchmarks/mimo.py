@@ -8,7 +8,7 @@ import numpy as np
 from factorgraph_models import MIMO
 
 import factorgraph as fg
-from factorgraph.numerics.arrays import Array
+from factorgraph import Array
 
 from .measure import Figures, Setting, seconds
 

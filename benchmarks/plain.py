@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from factorgraph.numerics.arrays import Array
+from factorgraph import Array
 
 
 def plain_loop(matrix: Array, observations: Array, iterations: int = 10) -> Array:

@@ -1,6 +1,8 @@
 """Bayesian inference on dense factor graphs by replicated message passing. Start with `infer`."""
 
+from . import validators
 from .ansatz import BP, RS, Ansatz, OneRSB, ReplicatedVariable, Resummed, Smoother
+from .backends import Backend, Messages
 from .experiments import Detector, Study, compare, load_store, simulate
 from .graph import (
     FactorGraph,
@@ -30,7 +32,7 @@ from .likelihoods import (
     check_likelihood,
     learned,
 )
-from .numerics.arrays import Field, Moments
+from .numerics.arrays import Array, Field, Moments
 from .numerics.checks import InferenceWarning
 from .numerics.packed import PackedMatrix
 from .numerics.quadrature import Smoothed
@@ -43,6 +45,8 @@ __all__ = [
     "RS",
     "AdditiveNoise",
     "Ansatz",
+    "Array",
+    "Backend",
     "BiGaussian",
     "Binary",
     "Cavity",
@@ -58,6 +62,7 @@ __all__ = [
     "InferenceWarning",
     "Laplace",
     "Likelihood",
+    "Messages",
     "Model",
     "Moments",
     "OneRSB",
@@ -89,4 +94,5 @@ __all__ = [
     "load_store",
     "parameter",
     "simulate",
+    "validators",
 ]

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 import factorgraph as fg
-from factorgraph.numerics import checks
-from factorgraph.numerics.arrays import Array
+from factorgraph import Array, validators
 
 from .cdma import CDMA
 
@@ -24,7 +23,7 @@ class Series(fg.Ansatz):
     'series-rs-printed'
     """
 
-    structure: Literal["1rsb", "rs"] = attrs.field(default="1rsb", validator=checks.one_of("1rsb", "rs"))
+    structure: Literal["1rsb", "rs"] = attrs.field(default="1rsb", validator=validators.one_of("1rsb", "rs"))
     printed: bool = False
 
     @property
@@ -71,12 +70,16 @@ class BiGaussianCDMA(CDMA):
 
     default_ansatze = ("1rsb", "rs")
 
-    users: int = fg.parameter(250, "Number of users, K.", checks.count())
-    chips: int = fg.parameter(1000, "Length of a code, N.", checks.count())
-    offset: float = fg.parameter(0.06, "True distance of each peak from zero, ε₀.", checks.non_negative)
-    bias: float = fg.parameter(0.6, "True weight of the upper peak less that of the lower, r₀.", checks.within(-1, 1))
-    assumed_variance: float = fg.parameter(0.01, "Variance of a peak, as the detector is told.", checks.non_negative)
-    assumed_offset: float = fg.parameter(0.2, "Offset that the detector is told, ε.", checks.non_negative)
+    users: int = fg.parameter(250, "Number of users, K.", validators.count())
+    chips: int = fg.parameter(1000, "Length of a code, N.", validators.count())
+    offset: float = fg.parameter(0.06, "True distance of each peak from zero, ε₀.", validators.non_negative)
+    bias: float = fg.parameter(
+        0.6, "True weight of the upper peak less that of the lower, r₀.", validators.within(-1, 1)
+    )
+    assumed_variance: float = fg.parameter(
+        0.01, "Variance of a peak, as the detector is told.", validators.non_negative
+    )
+    assumed_offset: float = fg.parameter(0.2, "Offset that the detector is told, ε.", validators.non_negative)
 
     def true_likelihood(self) -> fg.Likelihood:
         variance = self.true_noise_variance()

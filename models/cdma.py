@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 import factorgraph as fg
-from factorgraph.numerics import checks
-from factorgraph.numerics.arrays import Array, read_only
+from factorgraph import Array, validators
 
 #: For each register length, the feedback taps of one maximal-length sequence.
 TAPS = {3: [2], 5: [3], 6: [5], 7: [6], 9: [5], 10: [7], 11: [9]}
@@ -30,7 +29,9 @@ def gold_codes(chips: int) -> Array:
     first = 1.0 - 2 * max_len_seq(degree, taps=TAPS[degree])[0]
     # Taking every third or fifth chip gives a preferred pair, whose cross-correlation has three small values.
     second = first[np.arange(chips) * (3 if degree % 2 else 5) % chips]
-    return read_only(np.column_stack([first * np.roll(second, shift) for shift in range(chips)] + [first, second]))
+    return validators.read_only(
+        np.column_stack([first * np.roll(second, shift) for shift in range(chips)] + [first, second])
+    )
 
 
 @attrs.frozen(kw_only=True)
@@ -46,13 +47,13 @@ class CDMA(fg.Model):
     dimensions = ("chips", "users")
     default_iterations = 10
 
-    users: int = fg.parameter(500, "Number of users, K.", checks.count())
-    chips: int = fg.parameter(2000, "Length of a code, N.", checks.count())
+    users: int = fg.parameter(500, "Number of users, K.", validators.count())
+    chips: int = fg.parameter(2000, "Length of a code, N.", validators.count())
     codes: Literal["random", "gold"] = fg.parameter(
-        "random", "Random signs, or a random choice of Gold codes.", checks.one_of("random", "gold")
+        "random", "Random signs, or a random choice of Gold codes.", validators.one_of("random", "gold")
     )
     power_spread_db: float = fg.parameter(
-        0.0, "Strongest over weakest user; powers are even in dB, with mean 1.", checks.within(0, 200)
+        0.0, "Strongest over weakest user; powers are even in dB, with mean 1.", validators.within(0, 200)
     )
     powers: tuple[float, ...] | None = attrs.field(default=None, converter=attrs.converters.optional(tuple))
 
@@ -64,7 +65,7 @@ class CDMA(fg.Model):
             if len(self.powers) != self.users or self.power_spread_db:
                 raise ValueError(f"powers must hold one number for each of {self.users} users, with no power_spread_db")
             for power in self.powers:
-                checks.check_number("powers", power, 0)
+                validators.check_number("powers", power, 0)
 
     def matrix(self, rng: np.random.Generator) -> Array | fg.PackedMatrix:
         if self.codes == "gold":

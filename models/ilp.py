@@ -7,8 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 import factorgraph as fg
-from factorgraph.numerics import checks
-from factorgraph.numerics.arrays import Array
+from factorgraph import Array, validators
 
 
 @attrs.frozen(kw_only=True)
@@ -24,10 +23,10 @@ class IsingLinearPerceptron(fg.Model):
     dimensions = ("examples", "weights")
     default_noise_variance = 0.1
 
-    weights: int = fg.parameter(500, "Number of weights, K.", checks.count())
-    examples: int = fg.parameter(500, "Number of labelled examples, N.", checks.count())
+    weights: int = fg.parameter(500, "Number of weights, K.", validators.count())
+    examples: int = fg.parameter(500, "Number of labelled examples, N.", validators.count())
     output: Literal["linear", "sign"] = fg.parameter(
-        "linear", "Whether a label is the noisy field or its sign.", checks.one_of("linear", "sign")
+        "linear", "Whether a label is the noisy field or its sign.", validators.one_of("linear", "sign")
     )
 
     def matrix(self, rng: np.random.Generator) -> fg.PackedMatrix:

@@ -7,14 +7,13 @@ import attrs
 import numpy as np
 
 import factorgraph as fg
-from factorgraph.numerics import checks
-from factorgraph.numerics.arrays import SAME_ARRAY, Array, read_only
+from factorgraph import Array, validators
 
 
 def _channels(values: Any) -> Array | None:
     if values is None:
         return None
-    channels = read_only(values, complex)
+    channels = validators.read_only(values, complex)
     if channels.ndim < 2 or not channels.size or not np.isfinite(channels).all():
         raise ValueError(f"channels must be finite and of shape (…, N, K), not {channels.shape}")
     return channels.reshape(-1, *channels.shape[-2:])
@@ -38,16 +37,16 @@ class MIMO(fg.Model):
     default_noise_variance = 0.03
     default_iterations = 30
 
-    receivers: int = fg.parameter(128, "Receive antennas, N.", checks.count())
-    transmitters: int = fg.parameter(32, "Transmitted streams, K.", checks.count())
+    receivers: int = fg.parameter(128, "Receive antennas, N.", validators.count())
+    transmitters: int = fg.parameter(32, "Transmitted streams, K.", validators.count())
     modulation: str = fg.parameter("qam16", "bpsk, qpsk, or qam, psk or pam with its order.")
-    receive_correlation: float = fg.parameter(0.0, "Between neighbouring receivers.", checks.within(0, 1, "[)"))
-    transmit_correlation: float = fg.parameter(0.0, "Between neighbouring transmitters.", checks.within(0, 1, "[)"))
-    rician_factor: float = fg.parameter(0.0, "Line-of-sight power over scattered power.", checks.non_negative)
+    receive_correlation: float = fg.parameter(0.0, "Between neighbouring receivers.", validators.within(0, 1, "[)"))
+    transmit_correlation: float = fg.parameter(0.0, "Between neighbouring transmitters.", validators.within(0, 1, "[)"))
+    rician_factor: float = fg.parameter(0.0, "Line-of-sight power over scattered power.", validators.non_negative)
     channels: Array | None = attrs.field(
         default=None,
         converter=_channels,
-        eq=SAME_ARRAY,
+        eq=validators.SAME_ARRAY,
         hash=False,
         repr=False,
         metadata={"help": "Channels (…, N, K) to draw from; they set N and K."},

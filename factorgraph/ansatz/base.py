@@ -3,14 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ..likelihoods import Cavity
 from ..numerics import checks
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Field
+from ..priors import Prior
 from .smoother import Smoother
 
 Parameters: TypeAlias = Mapping[str, float]
@@ -43,7 +44,7 @@ class Ansatz(ABC):
 
     __slots__ = ()
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         # An inherited slope in closed form belongs to the parent's message, not to the new one.
         if "message" in vars(cls) and "score" not in vars(cls):
@@ -76,7 +77,7 @@ class Ansatz(ABC):
 
     def tune(self, smoother: Smoother) -> Parameters:
         """This step's parameters: W solves E = F, or, where no W ≥ 0 does, g is multiplied by `scale` = E/F."""
-        sample = smoother._ordered
+        sample = smoother.ordered
 
         @cache
         def imbalance(width: float) -> float:
@@ -95,6 +96,10 @@ class Ansatz(ABC):
                 low, high = high, 4 * high
             low = max(tried, key=imbalance)
         return {**self.parameters(smoother, low), "scale": 1 + imbalance(low) if imbalance(low) > -1 else 1.0}
+
+    def log_belief(self, prior: Prior, field: Field, log_weights: Array | None) -> Array:
+        """The variable side: ln of the belief in each point, (…, K, M), given the cavity field. It is the prior's."""
+        return prior.log_belief(field, log_weights)
 
     def replica_covariance(self, size: int, variance: float, parameters: Parameters) -> Array:
         """The covariance of the field among `size` replicas, (size, size): X on the diagonal and W/size elsewhere."""

@@ -86,7 +86,7 @@ class OneRSB(Ansatz):
         return ("1rsb" if type(self) is OneRSB else super().name) + (f"-{self.replicas}" if self.replicas > 1 else "")
 
     def parameters(self, smoother: Smoother, width: float) -> Parameters:
-        sample = smoother._ordered
+        sample = smoother.ordered
         return self.block_parameters(width, -sample.average(smoother.at_saddle(sample, width).second))
 
     def block_parameters(self, width: float, curvature: float) -> Parameters:
@@ -118,3 +118,23 @@ NAMED_ANSATZE: Mapping[str, Ansatz] = {a.name: a for a in (BP(), RS(), OneRSB(),
 def default_ansatz(likelihood: Likelihood) -> Ansatz:
     """RS estimates an unknown Gaussian level; a stated likelihood is trusted, and a learned one tunes itself."""
     return RS() if isinstance(likelihood, Gaussian) and likelihood.is_learned else BP()
+
+
+def as_ansatz(choice: Ansatz | str | None) -> Ansatz | None:
+    if isinstance(choice, str) and choice.lower() in NAMED_ANSATZE:
+        return NAMED_ANSATZE[choice.lower()]
+    if choice is None or isinstance(choice, Ansatz):
+        return choice
+    raise ValueError(f"ansatz must be one of {', '.join(NAMED_ANSATZE)}, or an instance such as RS(), not {choice!r}")
+
+
+def is_built_in(ansatz: Ansatz) -> bool:
+    return type(ansatz) in (BP, RS, OneRSB, Resummed)
+
+
+def has_variable_side(ansatz: Ansatz) -> bool:
+    return type(ansatz).log_belief is not Ansatz.log_belief
+
+
+def wants_paper_estimate(ansatz: Ansatz) -> bool:
+    return isinstance(ansatz, RS) and ansatz.noise_estimate == "paper"

@@ -11,7 +11,7 @@ from ..numerics.quadrature import Smoothed
 
 #: Points on a curve when a few curves serve all observations, and when each observation has its own.
 FINE, COARSE = 1024, 96
-#: Curves are tabulated at variances this far apart in the logarithm, and blended linearly.
+#: Curves are tabulated at variances this far apart in the logarithm, and interpolated linearly.
 LEVEL_SPACING = 0.15
 #: A point that falls off a curve is looked up on one this many times longer.
 ZONE_GROWTH, MAX_ZONES = 16, 16

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
+from ..likelihoods.base import interpolated
 from ..numerics.arrays import centre_and_spread, take_frames
 from ..numerics.checks import checked_return
 from ..numerics.quadrature import Smoothed
@@ -41,11 +42,11 @@ class Smoother:
         return self.at(cavity) if cheaper_directly else self._saddle(cavity, width)
 
     @cached_property
-    def _ordered(self) -> Cavity:
+    def ordered(self) -> Cavity:
         """The sample by falling residual. Averages do not mind, and table look-ups run several times faster."""
         sample, order = self.sample, np.argsort(-self.sample.residual)
-        parts = (sample.observation, sample.mean, sample.variance, sample.weights)
-        return Cavity(*(take_frames(part, order) for part in parts))
+        y, mean, variance = (take_frames(part, order) for part in (sample.observation, sample.mean, sample.variance))
+        return Cavity(y, mean, variance, take_frames(sample.weights, order))
 
     @cached_property
     def spread(self) -> float:
@@ -73,7 +74,7 @@ class Smoother:
 
     def _evaluate(self, cavity: Cavity, width: float) -> Smoothed:
         variance = np.maximum(cavity.variance, self._least_variance) + width
-        result = self.likelihood._interpolated(cavity.observation, cavity.mean, variance)
+        result = interpolated(self.likelihood, cavity.observation, cavity.mean, variance)
         parts = (np.broadcast_to(part, cavity.mean.shape) if np.size(part) == 1 else part for part in result)
         return Smoothed(*(checked_return(self.likelihood, "smoothed", part, cavity.mean.shape) for part in parts))
 

@@ -4,70 +4,143 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
 
 import attrs
+import numpy as np
 
-from ..ansatz.gaussian_rule import GaussianTuner
-from ..ansatz.rules import GenericTuner, Tuning
+from ..channels import InputChannel, OutputChannel, Tuning
 from ..graph import FactorGraph, Turn
-from ..graph.frames import Frames
-from ..numerics.arrays import Array, Field, Moments
+from ..graph.operator import Operator
+from ..numerics.arrays import Array, Field, Moments, as_index, take_frames
 
 
 class Messages(NamedTuple):
-    """All that a run of B frames must remember. A step returns new arrays and never changes these."""
+    """All that a run of B frames must remember. A half-step returns new ones, by `_replace`, and changes no array.
 
-    #: (B, K): what all factors together say of each variable, and the belief that follows.
-    evidence: Field
+    N and K count real coordinates, two for each complex number.
+
+    Attributes
+    ----------
+    field : Field
+        The cavity field h and its precision Γ, (B, K): what all factors together say of each variable.
+    belief : Moments
+        The mean m and the variance, (B, K), that the input channel makes of `field`.
+    cavity : Moments
+        The mean u, (B, N), and the variance X, (B, N) or (B, 1), of each row as the other factors see it.
+    tuning : object or None
+        What the output channel last returned beside g.
+    memory : array, named tuple of arrays, or None
+        The backend's own. Arrays have the frames first, so that frames which have stopped can be dropped.
+    log_belief : array or None
+        (B, symbols, M), from a backend whose marginals are not of the form that `field` describes.
+
+    Examples
+    --------
+    >>> nothing = np.zeros((1, 2))
+    >>> messages = Messages(fg.Field(nothing, nothing), fg.Moments(nothing, 1 + nothing), fg.Moments(nothing, nothing))
+    >>> messages._replace(memory=nothing).memory
+    array([[0., 0.]])
+    """
+
+    field: Field
     belief: Moments
-    #: X by row, (B, N) or (B, 1).
-    field_variance: Array
+    cavity: Moments
     tuning: Tuning | None = None
-    #: The backend's own named tuple of arrays.
-    store: Any = None
-    #: y − u by row, (B, N), where the backend has it at hand.
-    residual: Array | None = None
-    #: (B, K, M), where the marginals are not of the form that `evidence` describes.
+    memory: Any = None
     log_belief: Array | None = None
 
 
-@attrs.frozen(eq=False)
+#: Stands where an array that all frames would have is not kept.
+NOT_KEPT = np.empty((1, 0))
+
+
+@attrs.frozen(eq=False, slots=False)
 class Backend(ABC):
-    """A way of passing messages on some frames of a graph."""
+    """The linear algebra between the two channels, on B frames of a graph.
+
+    A subclass supplies `factors_send` and `variables_send`, and is passed as ``backend=`` to `infer`, `Scheduler` or
+    `Detector`, which make its instances. Everything here is real: N and K count two for each complex number.
+
+    Attributes
+    ----------
+    operator : object
+        The matrix, with `shape` (N, K). ``forward(m)`` is A·m and ``adjoint(g)`` is Aᵀ·g. ``field_variance(v)`` is
+        A²·v and ``precision(slope)`` is its adjoint. `array` is A itself, (B or 1, N, K).
+    output : callable
+        The output channel. ``output(Moments(u, X), messages.tuning)`` gives ``(g, slope), tuning``, having tuned the
+        ansatz and learned the noise. ``output.observed.values`` is y, (B, N).
+    input : callable
+        The input channel. ``input(Field(h, Γ))`` gives the belief's `Moments`, (B, K).
+    damping : float
+        The weight of the old message: the schedule's, or else `default_damping`.
+    name : str
+        What results and tables call it; by default the class's name in lower case.
+    revision : int
+        Raise it when the results change for a reason outside the class's own module, so that stores start afresh.
+
+    Examples
+    --------
+    >>> class Naive(Backend):  # No Onsager term.
+    ...     def factors_send(self, messages, turn):
+    ...         m, variance = messages.belief
+    ...         cavity = fg.Moments(self.operator.forward(m), self.operator.field_variance(variance))
+    ...         score, tuning = self.output(cavity, messages.tuning)
+    ...         return messages._replace(cavity=cavity, tuning=tuning, memory=score)
+    ...     def variables_send(self, messages, turn):
+    ...         g, slope = messages.memory
+    ...         precision = self.operator.precision(slope)
+    ...         field = fg.Field(self.operator.adjoint(g) + precision * messages.belief.mean, precision)
+    ...         return messages._replace(field=field, belief=self.input(field))
+    >>> result = fg.infer([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2], backend=Naive)
+    >>> result.backend, result.estimate
+    ('naive', array([ 1., -1.]))
+    """
 
     name: ClassVar[str]
+    revision: ClassVar[int] = 1
     default_damping: ClassVar[float] = 0.0
     #: Whether it can follow a schedule other than flooding.
     takes_turns: ClassVar[bool] = False
+    #: Whether its messages are sent by the graph's node objects.
+    uses_nodes: ClassVar[bool] = False
+    uses_ansatz: ClassVar[bool] = True
     #: Whether its first iteration is its answer.
     is_direct: ClassVar[bool] = False
     #: Whether it knows only the noise's power, whatever the likelihood.
     is_linear: ClassVar[bool] = False
+    #: Its cached properties that have the frames first. When frames stop, those that go on keep their share.
+    _by_frame: ClassVar[tuple[str, ...]] = ()
 
     graph: FactorGraph
-    frames: Frames
-    tuner: GaussianTuner | GenericTuner
+    operator: Operator
+    output: OutputChannel
+    input: InputChannel
     damping: float
     #: Which of the graph's frames these are.
     numbers: Array
 
-    @classmethod
-    def obstacle(cls, graph: FactorGraph) -> str | None:
-        """Why this backend cannot run the graph, with the limit that it passes."""
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__.lower())
+
+    def obstacle(self) -> str | None:
+        """Why it cannot run this problem, with the limit that is passed; None if it can."""
         return None
 
     def start(self) -> Messages:
-        evidence = self.frames.no_evidence()
-        belief = self.frames.belief(evidence)
-        return Messages(evidence, belief, self.frames.operator.field_variance(belief.variance))
+        """The messages before any is sent: the prior's belief."""
+        zeros = np.zeros((self.numbers.size, self.operator.shape[1]), self.output.observed.values.dtype)
+        belief = self.input(Field(zeros, zeros))
+        return Messages(Field(zeros, zeros), belief, Moments(NOT_KEPT, self.operator.field_variance(belief.variance)))
 
-    def tune(self, messages: Messages) -> Messages:
-        """Set the ansatz's parameters for an iteration, unless `factors_send` does so as it goes."""
+    def begin_iteration(self, messages: Messages) -> Messages:
+        """What comes before an iteration's first half-step, such as tuning once for many turns."""
         return messages
 
     @abstractmethod
-    def factors_send(self, messages: Messages, turn: Turn) -> Messages: ...
+    def factors_send(self, messages: Messages, turn: Turn) -> Messages:
+        """The factors' half-step, which sets `cavity` and `tuning`."""
 
     @abstractmethod
-    def variables_send(self, messages: Messages, turn: Turn) -> Messages: ...
+    def variables_send(self, messages: Messages, turn: Turn) -> Messages:
+        """The variables' half-step, which sets `field` and `belief`."""
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         """The messages, each (B,), that last went to the variable and to the factor."""
@@ -75,13 +148,15 @@ class Backend(ABC):
 
     def frames_a_block(self) -> int:
         """How many frames to run together: enough to share each call's overhead, few enough to stay in the cache."""
-        rows, columns = self.frames.operator.shape
+        rows, columns = self.operator.shape
         return max(2**21 // (rows * columns), 1)
 
     def take(self, frames: Array) -> Self:
         """The backend of some frames, given in rising order."""
         if frames.size == self.numbers.size:
             return self
-        # A slice is a view, where a list of frames would copy their matrices.
-        index = slice(frames[0], frames[-1] + 1) if frames[-1] - frames[0] < frames.size else frames
-        return attrs.evolve(self, frames=self.frames.take(index), numbers=self.numbers[index])
+        index = as_index(frames)
+        parts = {name: getattr(self, name).take(index) for name in ("operator", "output", "input")}
+        taken = attrs.evolve(self, numbers=self.numbers[index], **parts)
+        vars(taken).update({name: take_frames(vars(self)[name], index) for name in self._by_frame & vars(self).keys()})
+        return taken

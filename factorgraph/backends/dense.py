@@ -1,96 +1,84 @@
-"""Messages on nodes: N + K numbers, and two matrix products a step."""
+"""Approximate message passing (AMP): N + K numbers, and two matrix products a step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from ..ansatz.base import Score
 from ..graph import Turn
 from ..graph.nodes import along_edge
-from ..numerics.arrays import Array, Field, Moments, blend
+from ..numerics.arrays import Array, Field, Moments, damp
 from .base import Backend, Messages
 
 
 class Exchange(NamedTuple):
-    """One round between the two sides: the means that the variables `sent`, and the factors' answer."""
+    """One round between the two sides: the means that the variables `sent`, the rows' u, and the factors' g."""
 
     sent: Array
-    answer: Any
+    u: Array
+    score: Score
+    #: Aᵀg, if it came with the score.
+    adjoint: Array | None = None
 
 
-class DenseStore(NamedTuple):
+class Exchanges(NamedTuple):
     latest: Exchange
     #: The round that the beliefs rest on, while that is not yet the latest.
     heard: Exchange | None = None
 
 
-@attrs.frozen(eq=False)
 class Dense(Backend):
-    name = "dense"
-
     def factors_send(self, messages: Messages, turn: Turn) -> Messages:
-        operator, observed = self.frames.operator, self.frames.observed
-        sent, variance = messages.belief
-        variance = operator.field_variance(variance)
-        if messages.store is None:
-            previous = None
-            mean = operator.forward(sent) if sent.any() else np.zeros(observed.values.shape, sent.dtype)
-        else:
-            # u = A·m − X·g: the second term takes each factor's own echo out of what it hears.
-            previous = messages.store.latest
-            mean = operator.forward(sent)
-            mean -= variance * previous.answer.value
-        if self.damping and previous is not None and messages.residual is not None:
+        m, variance = messages.belief
+        previous = None if messages.memory is None else messages.memory.latest
+        X = self.operator.field_variance(variance)  # X = A²(1 − m²)
+        u = self.forward(m)  # u = A·m − X·g
+        if previous is not None:
+            u -= X * previous.score.value  # The Onsager term.
             # u and X are linear in the variables' messages, so this damps those.
-            mean = blend(observed.values - messages.residual, mean, self.damping)
-            variance = blend(messages.field_variance, variance, self.damping)
-            sent = blend(previous.sent, sent, self.damping)
-        _, tuning, score = self.tuner(observed, Moments(mean, variance), messages.tuning)
-        store = DenseStore(Exchange(sent, score), previous)
-        residual = np.subtract(observed.values, mean, out=mean)
-        return Messages(messages.evidence, messages.belief, variance, tuning, store, residual)
+            m, u, X = damp((previous.sent, previous.u, messages.cavity.variance), (m, u, X), self.damping)
+        return self.answer(messages, m, Moments(u, X), previous)  # g = g(y, u; X)
 
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
-        latest = messages.store.latest
-        # h = Aᵀg + Γ·m
-        field, slope = self.pull(latest.answer)
-        precision = self.frames.operator.precision(slope)
-        field += precision * latest.sent
-        evidence = Field(field, precision)
-        belief = self.frames.belief(evidence)
-        return Messages(
-            evidence, belief, messages.field_variance, messages.tuning, DenseStore(latest), messages.residual
-        )
+        m, _, (g, slope), adjoint = latest = messages.memory.latest
+        gamma = self.operator.precision(slope)  # Γ = −Σ A² ∂g/∂u
+        h = gamma * m  # h = Aᵀg + Γ·m
+        h += self.operator.adjoint(g) if adjoint is None else adjoint
+        field = Field(h, gamma)
+        return Messages(field, self.input(field), messages.cavity, messages.tuning, Exchanges(latest))  # m = tanh h
 
-    def pull(self, answer: Any) -> tuple[Array, Array]:
-        """Aᵀg as a new array, and the slope of g."""
-        return self.frames.operator.adjoint(answer.value), answer.slope
+    def forward(self, m: Array) -> Array:
+        """A·m, as a new array. The first m is usually zero, which needs no pass over the matrix."""
+        return self.operator.forward(m) if m[0, 0] or m.any() else np.zeros(self.output.observed.values.shape, m.dtype)
 
-    def score(self, answer: Any) -> Score:
-        """g and its slope, by row."""
-        return Score(*answer)
+    def answer(self, messages: Messages, m: Array, cavity: Moments, previous: Exchange | None) -> Messages:
+        score, tuning = self.output(cavity, messages.tuning)
+        memory = Exchanges(Exchange(m, cavity.mean, score), previous)
+        return Messages(messages.field, messages.belief, cavity, tuning, memory)
+
+    def by_row(self, vector: Array) -> Array:
+        """u or g as (B, N)."""
+        return vector
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         """Rebuilt to first order in the matrix entry, which is the order that this backend keeps."""
-        unit = self.frames.no_evidence().field
+        unit = np.zeros_like(messages.belief.mean)
         unit[:, variable] = 1
-        weight = self.frames.operator.forward(unit)[:, factor]
+        weight = self.operator.forward(unit)[:, factor]
 
         def to_variable(exchange: Exchange | None) -> Field:
             if exchange is None:
                 return Field(0 * weight, 0 * weight)
-            score = Score(*(part[:, factor] for part in np.broadcast_arrays(*self.score(exchange.answer))))
-            field, precision = along_edge(weight, score)
+            rows = np.broadcast_arrays(self.by_row(exchange.score.value), exchange.score.slope)
+            field, precision = along_edge(weight, Score(*(part[:, factor] for part in rows)))
             return Field(field + precision * exchange.sent[:, variable], precision)
 
-        latest, heard = messages.store or (None, None)
-        own = to_variable(heard or (latest if messages.evidence.precision.any() else None))
-        cavity = Field(*(total - unit * part[:, None] for total, part in zip(messages.evidence, own, strict=True)))
-        return to_variable(latest), Moments(*(part[:, variable] for part in self.frames.belief(cavity)))
+        latest, heard = messages.memory or (None, None)
+        own = to_variable(heard or (latest if messages.field.precision.any() else None))
+        cavity = Field(*(total - unit * part[:, None] for total, part in zip(messages.field, own, strict=True)))
+        return to_variable(latest), Moments(*(part[:, variable] for part in self.input(cavity)))
 
     def frames_a_block(self) -> int:
-        operator = self.frames.operator
-        if operator.is_array and not operator.is_shared:
+        if self.operator.is_array and not self.operator.is_shared:
             return 2 * super().frames_a_block()
-        return max(2**20 // sum(operator.shape), 1)
+        return max(2**20 // sum(self.operator.shape), 1)

@@ -1,85 +1,59 @@
-"""The dense iteration on AᵀA and Aᵀy alone, for many frames that share a matrix under Gaussian noise."""
+"""The dense iteration on AᵀA and Aᵀy alone, for many frames that share a matrix under Gaussian noise.
+
+There u and g are always A·source + gain·y. They are kept as (source, gain), K + 1 numbers in place of N.
+"""
 
 from functools import cached_property
-from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from ..ansatz.base import Score
-from ..ansatz.gaussian_rule import GaussianTuner
-from ..graph import Turn
-from ..graph.frames import Frames
-from ..numerics.arrays import Array, blend, row_dot
-from .base import Messages
-from .dense import Dense, DenseStore, Exchange
+from ..numerics.arrays import Array, Moments, row_dot
+from .base import NOT_KEPT, Messages
+from .dense import Dense, Exchange, Exchanges
 
 
-class Residual(NamedTuple):
-    """The residual is always gain·y − A·source, and g is the residual times `precision`."""
-
-    gain: Array
-    source: Array
-    #: Aᵀ times the residual.
-    pulled: Array
-    precision: Array
-    #: Aᵀy and |y|², which never change.
-    matched: Array
-    energy: Array
-
-
-@attrs.frozen(eq=False, slots=False)
 class Gram(Dense):
-    @staticmethod
-    def pays(frames: Frames, tuner: object) -> bool:
-        """Whether it applies, and ten steps save more products than AᵀA costs."""
-        operator = frames.operator
+    name = "dense"
+    _by_frame = ("_matched", "_energy")
+
+    def obstacle(self) -> str | None:
+        operator, frames = self.operator, self.numbers.size
         rows, columns = operator.shape
-        saved = 10 * frames.count * (2 * rows - columns) - frames.count * rows
-        applies = isinstance(tuner, GaussianTuner) and operator.is_shared and operator.row_energy.size == 1
-        return applies and operator.is_array and frames.count >= 8 and saved > rows * columns
+        applies = self.output.is_gaussian and operator.is_shared and operator.is_array and operator.row_energy.size == 1
+        saved_in_ten_steps = 10 * frames * (2 * rows - columns) - frames * rows
+        return None if applies and frames >= 8 and saved_in_ten_steps > rows * columns else "AᵀA does not pay"
 
-    def factors_send(self, messages: Messages, turn: Turn) -> Messages:
-        assert isinstance(self.tuner, GaussianTuner)
-        operator, y = self.frames.operator, self.frames.observed.values
-        sent, variance = messages.belief
-        variance = operator.field_variance(variance)
-        previous = None if messages.store is None else messages.store.latest
-        if previous is None:
-            matched, energy = operator.adjoint(y), row_dot(y, y)
-            gain, source = np.ones_like(energy), sent
-        else:
-            before = previous.answer
-            matched, energy, echo = before.matched, before.energy, variance * before.precision
-            gain, source = 1 + echo * before.gain, echo * before.source
-            source += sent
-            gain, source = blend(before.gain, gain, self.damping), blend(before.source, source, self.damping)
-            variance = blend(messages.field_variance, variance, self.damping)
-            sent = blend(previous.sent, sent, self.damping)
-        pulled = gain * matched
+    def forward(self, m: Array) -> Array:
+        return np.hstack([m, np.zeros((len(m), 1), m.dtype)])
+
+    def answer(self, messages: Messages, m: Array, cavity: Moments, previous: Exchange | None) -> Messages:
+        u, matched, y = cavity.mean, self._matched, self.output.observed.values
+        # The residual is d = gain·y − A·source.
+        source, gain = u[:, :-1], 1 - u[:, -1:]
+        adjoint, loudness = gain * matched, gain**2 * self._energy
         if previous is not None or source.any():
-            pulled -= source @ operator.gram[0]
-        # |d|² = gain²|y|² − gain·source·Aᵀy − source·Aᵀd
-        loudness = gain**2 * energy
-        squares = loudness - gain * row_dot(source, matched) - row_dot(source, pulled)
-        cancelled = (squares < self._least_share * loudness)[:, 0]
+            adjoint -= source @ self.operator.gram[0]
+        squares = loudness - gain * row_dot(source, matched) - row_dot(source, adjoint)
+        # Where the expansion of |d|² keeps under half its digits, d is formed instead.
+        cancelled = (squares < 4 * np.finfo(y.dtype).eps ** 0.5 * loudness)[:, 0]
         if cancelled.any():
-            exact = gain[cancelled] * y[cancelled] - operator.forward(source[cancelled])
-            squares[cancelled] = row_dot(exact, exact)
-        rule, tuning = self.tuner.fit(self.frames.observed, squares / y.shape[1], variance)
-        answer = Residual(gain, source, pulled, rule.precision(variance), matched, energy)
-        return Messages(
-            messages.evidence, messages.belief, variance, tuning, DenseStore(Exchange(sent, answer), previous)
-        )
+            residual = gain[cancelled] * y[cancelled] - self.operator.forward(source[cancelled])
+            squares[cancelled] = row_dot(residual, residual)
+        slope, tuning = self.output.tune_to_power(squares / y.shape[1], cavity.variance)
+        g = u * -slope
+        g[:, -1:] += slope
+        adjoint *= slope
+        memory = Exchanges(Exchange(m, u, Score(g, slope), adjoint), previous)
+        return Messages(messages.field, messages.belief, Moments(NOT_KEPT, cavity.variance), tuning, memory)
 
-    def pull(self, answer: Any) -> tuple[Array, Array]:
-        return answer.pulled * answer.precision, answer.precision
-
-    def score(self, answer: Any) -> Score:
-        residual = answer.gain * self.frames.observed.values - self.frames.operator.forward(answer.source)
-        return Score(residual * answer.precision, answer.precision)
+    def by_row(self, vector: Array) -> Array:
+        return np.asarray(self.operator.forward(vector[:, :-1]) + vector[:, -1:] * self.output.observed.values)
 
     @cached_property
-    def _least_share(self) -> float:
-        """Below this share of |y|², the expansion of |d|² keeps under half its digits, and d is formed instead."""
-        return 4 * float(np.sqrt(np.finfo(self.frames.dtype).eps))
+    def _matched(self) -> Array:
+        return self.operator.adjoint(self.output.observed.values)
+
+    @cached_property
+    def _energy(self) -> Array:
+        return row_dot(self.output.observed.values, self.output.observed.values)

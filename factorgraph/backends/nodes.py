@@ -2,50 +2,55 @@
 
 from functools import partial
 
-import attrs
 import numpy as np
 
 from ..ansatz.base import Score
-from ..ansatz.rules import Rule
+from ..ansatz.replicas import has_variable_side
+from ..channels import Tuning
 from ..numerics.arrays import Array, Field, Moments, take_frames
 from ..numerics.checks import checked_return
-from .edges import Edges, EdgeStore
+from .base import Messages
+from .edges import Edges
 
 
-@attrs.frozen(eq=False)
 class Nodes(Edges):
     """Keeps its messages where `Edges` does, but each one is computed by the node that sends it."""
 
-    name = "nodes"
-    #: An iteration over this many edges takes about a second.
+    uses_nodes = True
+    #: An iteration over this many edges takes a second or two.
     most_edges = 20_000
 
-    def factor_messages(self, store: EdgeStore, rows: Array, columns: Array) -> Field:
-        sent = np.empty((2, self.frames.count, rows.size, columns.size), self.frames.dtype)
+    def obstacle(self) -> str | None:
+        if has_variable_side(self.input.ansatz):
+            return f"variable nodes follow their prior, and would ignore {type(self.input.ansatz).__name__}.log_belief"
+        return super().obstacle()
+
+    def factor_messages(self, messages: Messages, rows: Array, columns: Array) -> Field:
+        assert messages.tuning is not None
+        sent = np.empty((2, self.numbers.size, rows.size, columns.size), messages.belief.mean.dtype)
         for frame, number in enumerate(self.numbers):
-            rule = partial(_score_one, take_frames(store.rule, slice(frame, frame + 1)))
+            rule = partial(self._score_one, take_frames(messages.tuning, slice(frame, frame + 1)))
             for i, row in enumerate(rows.tolist()):
                 node = self.graph.factor(row, number)
-                incoming = Moments(*(part[frame, row].copy() for part in store.to_factors))
+                incoming = Moments(*(part[frame, row].copy() for part in messages.memory.to_factors))
                 for j, column in enumerate(columns.tolist()):
                     sent[:, frame, i, j] = checked_return(node, "message", node.message(column, incoming, rule), (2,))
         return Field(*sent)
 
-    def variable_messages(self, store: EdgeStore, rows: Array, columns: Array) -> tuple[Moments, Field]:
-        parts = (2,) if self.frames.operator.complex_symbols else ()
+    def variable_messages(self, to_variables: Field, rows: Array, columns: Array) -> tuple[Moments, Field]:
+        parts = (2,) if self.operator.complex_symbols else ()
         groups = columns.reshape(-1, *parts)
-        sent = np.empty((2, self.frames.count, rows.size, *groups.shape), self.frames.dtype)
-        heard = np.empty((2, self.frames.count, *groups.shape), self.frames.dtype)
+        sent = np.empty((2, self.numbers.size, rows.size, *groups.shape), to_variables.field.dtype)
+        heard = np.empty((2, self.numbers.size, *groups.shape), sent.dtype)
         for frame, number in enumerate(self.numbers):
             for j, group in enumerate(groups):
                 node = self.graph.variable(int(group.min()) // group.size, number)
-                incoming = Field(*(part[frame].take(group, axis=1) for part in store.to_variables))
+                incoming = Field(*(part[frame].take(group, axis=1) for part in to_variables))
                 heard[:, frame, j] = checked_return(node, "combine", node.combine(incoming), (2, *parts))
                 for i, row in enumerate(rows.tolist()):
                     sent[:, frame, i, j] = checked_return(node, "message", node.message(row, incoming), (2, *parts))
         return Moments(*sent.reshape(*sent.shape[:3], -1)), Field(*heard.reshape(*heard.shape[:2], -1))
 
-
-def _score_one(rule: Rule, observation: float, cavity: Moments) -> Score:
-    value, slope = rule(np.full((1, 1), observation), Moments(*(np.full((1, 1), part) for part in cavity)))
-    return Score(value[0, 0], slope[0, 0])
+    def _score_one(self, tuning: Tuning, observation: float, cavity: Moments) -> Score:
+        y, mean, variance = (np.full((1, 1), part) for part in (observation, *cavity))
+        return Score(*(part[0, 0] for part in self.output.score(y, Moments(mean, variance), tuning)))

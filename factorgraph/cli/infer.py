@@ -14,8 +14,7 @@ from ..files.atomic import check_destination
 from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood, Probit, StudentT
 from ..numerics import checks
 from ..priors import Binary, Constellation
-from ..scheduler.convergence import DEFAULT_TOLERANCE
-from ..scheduler.scheduler import DEFAULT_ITERATIONS
+from ..scheduler.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import options
 
 FIELDS = ("estimate", "mean", "llr", "noise_variance", "converged", "iterations", "backend")
@@ -87,8 +86,8 @@ def infer(
         as_text = {name: reading[name] for name in ("decimal", "header", "index_column")}
         llr = files.read_array(prior_llr, max_bytes=max_bytes, **as_text)
         prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
-    chosen = None if ansatz is None else NAMED_ANSATZE[ansatz]
-    result = scheduler.infer(*arrays, prior=prior, likelihood=likelihood, ansatz=chosen, **settings)
+    settings |= {"history": plot is not None}
+    result = scheduler.infer(*arrays, prior=prior, likelihood=likelihood, ansatz=ansatz, **settings)
     fields = {name: getattr(result, name) for name in FIELDS}
     if out is not None:
         files.write_result(out, {name: value for name, value in fields.items() if value is not None}, inputs=inputs)

@@ -3,17 +3,24 @@
 import hashlib
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
+
+from ..backends import Backend
+
+Json: TypeAlias = Any
 
 OWN_PACKAGES = ("factorgraph", "factorgraph_models")
 SIMPLE = (bool, int, float, complex, str, tuple, list, dict, np.ndarray, np.generic)
 
 
-def describe(value: Any) -> Any:
-    """JSON data that is equal for equal configurations, in any process."""
+def describe(value: object, layout: Json = None) -> Json:
+    """JSON data that is equal for equal configurations, in any process.
+
+    A `layout` is an earlier description. Fields that a class has gained since are left out while at their defaults.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | str):
@@ -24,21 +31,47 @@ def describe(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return {"array": [*value.shape, value.dtype.name], "digest": _digest(value.tobytes())}
     if isinstance(value, tuple | list):
-        return [describe(item) for item in value]
+        return [describe(item, _within(layout, index)) for index, item in enumerate(value)]
     if isinstance(value, Mapping):
-        return {str(name): describe(item) for name, item in value.items()}
+        return {str(name): describe(item, _within(layout, str(name))) for name, item in value.items()}
     if isinstance(value, types.FunctionType):
         return {"function": value.__qualname__, "code": _digest(repr(_function_parts(value, set())).encode())}
-    if hasattr(value, "dist") and hasattr(value, "kwds"):
+    if isinstance(value, type) and issubclass(value, Backend):
+        return {"class": value.__qualname__, **_own_code(value)}
+    if hasattr(value, "dist") and hasattr(value, "kwds") and hasattr(value, "args"):
         # A frozen scipy distribution also holds the global random state, which is no part of it.
         return {"distribution": value.dist.name, "arguments": describe([value.args, value.kwds])}
     kind = type(value)
     if attrs.has(kind):
-        settings = {field.name: getattr(value, field.name) for field in attrs.fields(kind) if field.init}
-        return {"class": kind.__qualname__, **_own_code(kind), **describe(settings)}
+        fields = [field for field in attrs.fields(kind) if field.init and not _is_later(value, field, layout)]
+        settings = {field.name: getattr(value, field.name) for field in fields}
+        return {"class": kind.__qualname__, **_own_code(kind), **describe(settings, layout)}
     import joblib
 
     return {"class": kind.__qualname__, **_own_code(kind), "digest": joblib.hash(getattr(value, "__dict__", value))}
+
+
+def layout_of(description: Json) -> Json:
+    """A description's names without its values, which the points of a sweep have in common."""
+    if isinstance(description, dict):
+        return {name: layout_of(item) for name, item in description.items()}
+    return [layout_of(item) for item in description] if isinstance(description, list) else None
+
+
+def _within(layout: Json, key: str | int) -> Json:
+    return (dict(enumerate(layout)) if isinstance(layout, list) else layout or {}).get(key)
+
+
+def _is_later(value: Any, field: "attrs.Attribute[Any]", layout: Json) -> bool:
+    if not isinstance(layout, dict) or field.name in layout or field.default is attrs.NOTHING:
+        return False
+    # Building it anew applies the field's factory and converter.
+    given = {other.alias: getattr(value, other.name) for other in attrs.fields(type(value)) if other.init}
+    try:
+        plain = type(value)(**{name: item for name, item in given.items() if name != field.alias})
+    except ValueError:  # The default does not go with the other fields, so it is not what this one has.
+        return False
+    return bool(describe(getattr(plain, field.name)) == describe(getattr(value, field.name)))
 
 
 def _own_code(kind: type) -> dict[str, str]:
@@ -58,7 +91,7 @@ def _own_code(kind: type) -> dict[str, str]:
     return {"code": _digest(repr(parts).encode())} if parts else {}
 
 
-def _function_parts(function: types.FunctionType, seen: set[types.CodeType]) -> list[Any]:
+def _function_parts(function: types.FunctionType, seen: set[types.CodeType]) -> list[Json]:
     """Its code, and the constants, helpers and classes of its own module that the code refers to."""
     if function.__code__ in seen:
         return []
@@ -76,10 +109,10 @@ def _function_parts(function: types.FunctionType, seen: set[types.CodeType]) -> 
     return parts
 
 
-def _code_parts(code: types.CodeType, names: list[str]) -> list[Any]:
+def _code_parts(code: types.CodeType, names: list[str]) -> list[Json]:
     names += code.co_names
 
-    def constant(item: Any) -> Any:
+    def constant(item: object) -> Json:
         if isinstance(item, types.CodeType):
             return _code_parts(item, names)
         return sorted(map(repr, item)) if isinstance(item, frozenset) else repr(item)

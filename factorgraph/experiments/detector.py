@@ -1,49 +1,65 @@
 """One contestant in a sweep."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import attrs
 
 from ..ansatz import Ansatz
-from ..ansatz.replicas import default_ansatz
-from ..backends import BACKENDS, BASELINES
+from ..ansatz.replicas import as_ansatz, default_ansatz
+from ..backends import BASELINES
 from ..graph import FactorGraph, Flooding, Model, Schedule
+from ..graph.factor_graph import with_likelihood
 from ..likelihoods import Likelihood
 from ..numerics import checks
-from ..scheduler import Scheduler
+from ..scheduler.request import BackendChoice, Request, check_backend
 from ..theory import DensityEvolution
 
 
 @attrs.frozen
 class Detector:
-    """A way of solving a model's samples. What is left out comes from the model, or is chosen as in `fg.infer`.
+    """A way of solving a model's samples. What is left out comes from the model, or is chosen as in `infer`.
 
     Where a detector is wanted, an `Ansatz`, a `Likelihood`, or the name of an ansatz or a baseline will do too.
 
+    Parameters
+    ----------
+    ansatz, likelihood, backend, schedule
+        As for `infer`. The likelihood is by default the one that the model assumes.
+    pool : bool
+        Whether the frames that share a matrix share their estimate of the noise.
+    name : str
+        What tables and plots call it; by default its ansatz, likelihood and backend.
+
+    Examples
+    --------
     >>> Detector(likelihood=fg.GaussianMixture(), backend="covariance", name="mixture").name
     'mixture'
     """
 
-    ansatz: Ansatz | None = None
+    ansatz: Ansatz | None = attrs.field(default=None, converter=as_ansatz)
     likelihood: Likelihood | None = None
-    backend: str = attrs.field(default="auto", kw_only=True, validator=checks.one_of("auto", *BACKENDS))
+    backend: BackendChoice = attrs.field(default="auto", kw_only=True, validator=check_backend)
     schedule: Schedule = attrs.field(default=Flooding(), kw_only=True)
-    #: Whether the frames that share a matrix share their estimate of the noise.
     pool: bool = attrs.field(default=False, kw_only=True)
     name: str = attrs.field(default="", kw_only=True)
 
-    def _scheduler(self, graph: FactorGraph, iterations: int, tolerance: float) -> Scheduler:
-        if self.likelihood is not None:
-            graph = graph._with_likelihood(self.likelihood)
-        options: dict[str, Any] = {"max_iterations": iterations, "tolerance": tolerance, "pool": self.pool}
-        return Scheduler(graph, self.ansatz, self.schedule, backend=self.backend, **options)
 
-    def _theory(self, model: Model, load: float | None = None) -> DensityEvolution:
-        return attrs.evolve(DensityEvolution.of(model, self.ansatz, load=load), assumed=self.likelihood)
+DetectorLike: TypeAlias = Detector | Ansatz | Likelihood | str
+Detectors: TypeAlias = DetectorLike | Iterable[DetectorLike] | Mapping[str, DetectorLike] | None
 
 
-def resolve(model: Model, choices: Iterable[Any] | Mapping[str, Any] | Any) -> tuple[Detector, ...]:
+def request_of(detector: Detector, graph: FactorGraph, iterations: int, tolerance: float) -> Request:
+    graph = graph if detector.likelihood is None else with_likelihood(graph, detector.likelihood)
+    ansatz, schedule, backend, pool = detector.ansatz, detector.schedule, detector.backend, detector.pool
+    return Request(graph, ansatz, schedule, backend=backend, max_iterations=iterations, tolerance=tolerance, pool=pool)
+
+
+def theory_of(detector: Detector, model: Model, load: float | None = None) -> DensityEvolution:
+    return attrs.evolve(DensityEvolution.of(model, detector.ansatz, load=load), assumed=detector.likelihood)
+
+
+def resolve(model: Model, choices: Detectors) -> tuple[Detector, ...]:
     """Detectors with their likelihoods and names filled in."""
     if isinstance(choices, Mapping):
         return tuple(attrs.evolve(_complete(model, choice), name=str(name)) for name, choice in choices.items())
@@ -56,7 +72,7 @@ def resolve(model: Model, choices: Iterable[Any] | Mapping[str, Any] | Any) -> t
     return detectors
 
 
-def _complete(model: Model, choice: Any) -> Detector:
+def _complete(model: Model, choice: DetectorLike) -> Detector:
     if isinstance(choice, str):
         named = {name: Detector(ansatz, name=name) for name, ansatz in model.ansatze().items()}
         named |= {name: Detector(backend=name) for name in BASELINES}
@@ -68,8 +84,11 @@ def _complete(model: Model, choice: Any) -> Detector:
     elif isinstance(choice, Likelihood):
         choice = Detector(likelihood=choice)
     checks.check_instance("each of ansatze", choice, Detector, "RS(), 'lmmse' or Detector(...)")
-    detector: Detector = choice
+    detector = choice
     likelihood = model.likelihood_for(detector.ansatz) if detector.likelihood is None else detector.likelihood
-    name = detector.backend if detector.backend in BASELINES else (detector.ansatz or default_ansatz(likelihood)).name
+    name = (
+        str(detector.backend) if detector.backend in BASELINES else (detector.ansatz or default_ansatz(likelihood)).name
+    )
+    name = name if isinstance(detector.backend, str) else detector.backend.name
     name += "" if detector.likelihood is None else f" {type(likelihood).__name__}"
     return attrs.evolve(detector, likelihood=likelihood, name=detector.name or name)

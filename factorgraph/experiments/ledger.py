@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import attrs
 
 from ..numerics import checks
-from .configuration import describe
 from .intervals import error_rate_interval
+from .revisions import revisions
 from .store import Store
 from .tally import Tally, add_each
 from .trials import Job
@@ -37,7 +37,7 @@ class Ledger:
 
     def __init__(self, job: Job, trials: int, rule: StoppingRule, store: Store | None) -> None:
         self.job, self.trials, self._rule, self._store = job, trials, rule, store
-        self._key = 0 if store is None else store.register(describe(job))
+        self._key = 0 if store is None else store.register(job, revisions(job))
         self._stored = set() if store is None else store.ranges(self._key)
         self._early: dict[tuple[int, int], list[Tally]] = {}
         self._order = job.chunks(trials)

@@ -13,7 +13,7 @@ from ..ansatz import ReplicatedVariable
 from ..graph import FactorGraph, Model, installed_models
 from ..theory import DensityEvolution, Thresholds
 from . import plots
-from .detector import Detector
+from .detector import Detector, Detectors
 from .study import Study
 from .sweep import simulate
 from .tables import write_rows
@@ -30,7 +30,7 @@ class Effort:
     workers: int
     progress: bool
 
-    def simulate(self, model: Model, ansatze: Any, quick: int, full: int, **options: Any) -> Study:
+    def simulate(self, model: Model, ansatze: Detectors, quick: int, full: int, **options: Any) -> Study:
         trials = full if self.full else quick
         study = simulate(model, ansatze, trials=trials, workers=self.workers, progress=self.progress, **options)
         if study.interrupted:
@@ -38,7 +38,7 @@ class Effort:
         return study
 
 
-def _model(name: str, **parameters: Any) -> Model:
+def _model(name: str, **parameters: float) -> Model:
     return installed_models()[name](**parameters)
 
 

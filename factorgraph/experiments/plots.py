@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,11 +17,12 @@ from ..files import atomic_path
 from ..numerics.arrays import Array
 from ..scheduler import Result
 from ..theory import PhaseDiagram
+from .detector import theory_of
+from .estimates import Difference, Estimate
+from .prediction import Prediction
 from .tables import cell
 
-if TYPE_CHECKING:
-    from .prediction import Prediction
-    from .study import Difference, Estimate, Study
+Row = TypeVar("Row", Estimate, Prediction)
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart; each has its own marker too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -50,8 +51,8 @@ def marked(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "markersize": 4.5}
 
 
-def plot_study(study: "Study", theory: bool) -> Figure:
-    rows = [row for row in study.results if row.ber is not None]
+def plot_study(results: Sequence[Estimate], differences: Sequence[Difference], theory: bool) -> Figure:
+    rows = [row for row in results if row.ber is not None]
     if not rows:
         raise ValueError("no trial has finished, so there is nothing to plot")
     varied = _varied(rows)
@@ -59,10 +60,10 @@ def plot_study(study: "Study", theory: bool) -> Figure:
         figure, axes = panels(1)
         draw_sweep(axes[0], rows, varied, theory)
         return figure
-    figure, axes = panels(3 if study.differences else 2)
+    figure, axes = panels(3 if differences else 2)
     draw_iterations(axes[0], axes[1], rows, theory)
-    if study.differences:
-        _draw_differences(axes[2], [row for row in study.differences if row.reference == rows[0].ansatz])
+    if differences:
+        _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
     return figure
 
 
@@ -83,7 +84,7 @@ def plot_result(result: Result) -> Figure:
     return figure
 
 
-def plot_predictions(predictions: Sequence["Prediction"]) -> Figure:
+def plot_predictions(predictions: Sequence[Prediction]) -> Figure:
     """The error rate by iteration or along a swept parameter, and the phase diagram if the noise was swept."""
     first, varied = predictions[0], _varied(predictions)
     by_noise = {row.noise_variance: row.thresholds for row in predictions if row.ansatz == first.ansatz}
@@ -101,28 +102,30 @@ def plot_predictions(predictions: Sequence["Prediction"]) -> Figure:
     return figure
 
 
-def _varied(rows: Sequence[Any]) -> list[str]:
+def _varied(rows: Sequence[Row]) -> list[str]:
     return [name for name in rows[0].point if len({repr(row.point.get(name)) for row in rows}) > 1]
 
 
-def _curves(rows: Sequence[Any], varied: Sequence[str], along: str) -> dict[str, list[Any]]:
+def _curves(rows: Sequence[Row], varied: Sequence[str], along: str) -> dict[str, list[Row]]:
     """Rows by label: one curve for each detector and each setting of the other parameters."""
-    curves = defaultdict(list)
+    curves: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
-        others = (f"{name.replace('_', ' ')} {cell(row.point.get(name))}" for name in varied if name != along)
+        others: list[str] = [
+            f"{name.replace('_', ' ')} {cell(row.point.get(name))}" for name in varied if name != along
+        ]
         curves[", ".join([row.ansatz, *others])].append(row)
     return curves
 
 
-def predicted(row: "Estimate") -> Array | None:
+def predicted(row: Estimate) -> Array | None:
     """The theory's error rate at each of a result's iterations, where there is a theory."""
     model, detector = row.model, row.detector
     if model is None or detector is None or detector.backend in BASELINES or model.theory_obstacle() is not None:
         return None
-    return detector._theory(model).run(row.ber_by_iteration.size).ber_by_iteration
+    return theory_of(detector, model).run(row.ber_by_iteration.size).ber_by_iteration
 
 
-def draw_iterations(rates: Axes, changes: Axes, rows: Sequence["Estimate"], theory: bool) -> None:
+def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory: bool) -> None:
     """The error rate and D by iteration."""
     for index, row in enumerate(rows):
         steps = np.arange(1, row.ber_by_iteration.size + 1)
@@ -140,7 +143,7 @@ def draw_iterations(rates: Axes, changes: Axes, rows: Sequence["Estimate"], theo
         finish(panel)
 
 
-def draw_sweep(axes: Axes, rows: Sequence["Estimate"], varied: Sequence[str], theory: bool) -> None:
+def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theory: bool) -> None:
     """The error rate against the first numeric parameter that varies; the others make separate curves."""
     along = next((name for name in varied if all(isinstance(row.point.get(name), Real) for row in rows)), varied[0])
     for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
@@ -189,7 +192,7 @@ def finish(axes: Axes, least: float = 1e-16) -> None:
         axes.legend(fontsize=8)
 
 
-def _draw_differences(axes: Axes, rows: Sequence["Difference"]) -> None:
+def _draw_differences(axes: Axes, rows: Sequence[Difference]) -> None:
     for index, row in enumerate(rows, 1):
         margins = [[row.difference - row.interval[0]], [row.interval[1] - row.difference]]
         axes.errorbar(row.difference, index, xerr=margins, capsize=3, **marked(index))

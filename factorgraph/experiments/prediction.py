@@ -1,6 +1,5 @@
 """The theory over the same points as a sweep."""
 
-from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,13 +8,13 @@ import attrs
 from ..graph import Model
 from ..likelihoods import Gaussian, Likelihood
 from ..theory import CriticalPoint, Thresholds, Trajectory
-from .detector import resolve
-from .sweep import NOISE_LEVELS, points
+from .detector import resolve, theory_of
+from .points import NOISE_LEVELS, Grid, Point, points
 
 
 @attrs.frozen(eq=False)
 class Prediction:
-    point: dict[str, Any]
+    point: Point
     ansatz: str
     load: float
     noise_variance: float
@@ -37,7 +36,7 @@ class Prediction:
         }
 
 
-def predict(model: Model, ansatze: list[str], over: Mapping[str, Iterable[Any]], **run: Any) -> list[Prediction]:
+def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Prediction]:
     """A load in `over` is taken exactly, where a sweep must round it to a whole number of rows."""
     lists = dict(over)
     loads = lists.pop("load") if "load" in lists and "load" not in attrs.fields_dict(type(model)) else [None]
@@ -49,7 +48,7 @@ def predict(model: Model, ansatze: list[str], over: Mapping[str, Iterable[Any]],
             if detector.backend != "auto":
                 raise ValueError(f"density evolution describes ansätze, and {detector.name} is a baseline")
             for load in loads:
-                theory = detector._theory(varied, load)
+                theory = theory_of(detector, varied, load)
                 matched = attrs.evolve(theory, assumed=None, ansatz=None)
                 # Under any other mismatch, each point of the search would be a long iteration of its own.
                 own = theory.is_matched or type(theory.true) is type(theory.assumed) is Gaussian

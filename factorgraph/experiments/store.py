@@ -5,11 +5,12 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import attrs
 
+from .configuration import Json, describe, layout_of
 from .tally import Tally
 
 FORMAT_VERSION = 1
@@ -31,20 +32,28 @@ COMMIT;
 """
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class Store:
     """Each write is its own transaction, so a crash loses only the chunks that were still running."""
 
     connection: sqlite3.Connection
 
-    def register(self, configuration: dict[str, Any]) -> int:
-        text = json.dumps(configuration, sort_keys=True)
+    def register(self, job: object, revisions: dict[str, int]) -> int:
+        """The key of a configuration, which may have been stored before its classes gained a field."""
         find = "SELECT id FROM configurations WHERE configuration = ?"
-        if self.connection.execute(find, [text]).fetchone() is None:
-            self.connection.execute("INSERT OR IGNORE INTO configurations (configuration) VALUES (?)", [text])
+        for layout in (*self._layouts, None):
+            text = json.dumps(describe(job, layout) | ({"revisions": revisions} if revisions else {}), sort_keys=True)
+            if (found := self.connection.execute(find, [text]).fetchone()) is not None:
+                return int(found[0])
+        self.connection.execute("INSERT OR IGNORE INTO configurations (configuration) VALUES (?)", [text])
         return int(self.connection.execute(find, [text]).fetchone()[0])
 
-    def configurations(self) -> list[tuple[int, dict[str, Any]]]:
+    @cached_property
+    def _layouts(self) -> list[Json]:
+        layouts = [layout_of(configuration) for _, configuration in self.configurations()]
+        return list({repr(layout): layout for layout in layouts}.values())
+
+    def configurations(self) -> list[tuple[int, Json]]:
         rows = self.connection.execute("SELECT id, configuration FROM configurations ORDER BY id")
         return [(key, json.loads(text)) for key, text in rows]
 

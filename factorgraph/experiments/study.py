@@ -2,113 +2,17 @@
 
 import html
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import attrs
-import numpy as np
 
-from ..graph import Model
-from ..numerics.arrays import Array
-from .detector import Detector
-from .intervals import error_rate_interval, mean_margin
+from .estimates import Difference, Estimate
+from .points import Point
 from .tables import aligned, cell, write_rows
-from .tally import Tally
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Estimate:
-    """One detector at one point. Rates are None if no trial finished; intervals are at 95%."""
-
-    #: The values of the swept parameters.
-    point: dict[str, Any]
-    #: The detector's name.
-    ansatz: str
-    ber: float | None
-    ber_interval: tuple[float, float]
-    bit_errors: int
-    bits: int
-    trials: int
-    #: How many of the trials raised an error, and the first few messages.
-    failed: int
-    failures: tuple[str, ...]
-    ser: float | None
-    frame_error_rate: float | None
-    converged_share: float | None
-    #: Time spent detecting, summed over the workers.
-    seconds: float
-    backend: str
-    ber_by_iteration: Array
-    #: Half the width of the interval about each of those.
-    margin_by_iteration: Array
-    D_by_iteration: Array
-    #: Both None in results read from a store.
-    model: Model | None = attrs.field(repr=False)
-    detector: Detector | None = attrs.field(repr=False)
-
-
-@attrs.frozen(kw_only=True)
-class Difference:
-    """The bit error rate of `ansatz` less that of `reference`, on the same trials."""
-
-    point: dict[str, Any]
-    ansatz: str
-    reference: str
-    difference: float
-    interval: tuple[float, float]
-
-
-def estimate(
-    point: dict[str, Any], name: str, tally: Tally, model: Model | None, detector: Detector | None
-) -> Estimate:
-    finished = tally.trials - tally.failed
-
-    def rate(count: int, total: int) -> float | None:
-        return count / total if total else None
-
-    def listed(sums: Any) -> list[Any]:
-        return list(sums) if finished else []
-
-    sums = zip(listed(tally.errors_by_iteration), listed(tally.squares_by_iteration), strict=True)
-    return Estimate(
-        point=point,
-        ansatz=name,
-        ber=rate(tally.bit_errors, tally.bits),
-        ber_interval=error_rate_interval(tally),
-        bit_errors=tally.bit_errors,
-        bits=tally.bits,
-        trials=tally.trials,
-        failed=tally.failed,
-        failures=tuple(tally.reasons),
-        ser=rate(tally.symbol_errors, tally.symbols),
-        frame_error_rate=rate(tally.frame_errors, tally.frames),
-        converged_share=rate(tally.converged, tally.frames),
-        seconds=tally.seconds,
-        backend="+".join(tally.backends),
-        ber_by_iteration=np.array([errors / tally.bits for errors in listed(tally.errors_by_iteration)]),
-        margin_by_iteration=np.array([min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]),
-        D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
-        model=model,
-        detector=detector,
-    )
-
-
-def differences(point: dict[str, Any], names: Sequence[str], tallies: Sequence[Tally]) -> list[Difference]:
-    """Each detector against each earlier one."""
-    found = []
-    for index, tally in enumerate(tallies):
-        for earlier in range(index if tally.bits else 0):
-            trials, total, squares = tally.pairs[earlier]
-            if trials:
-                bits = tally.bits / (tally.trials - tally.failed)
-                mean, margin = total / trials / bits, mean_margin(trials, total, squares) / bits
-                interval = (max(mean - margin, -1.0), min(mean + margin, 1.0))
-                pair = {"ansatz": names[index], "reference": names[earlier]}
-                found.append(Difference(point=point, difference=mean, interval=interval, **pair))
-    return found
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -160,12 +64,12 @@ class Study:
         """Error rates against the first swept parameter, or by iteration at one point, with the theory as lines."""
         from .plots import plot_study
 
-        return plot_study(self, theory)
+        return plot_study(self.results, self.differences, theory)
 
     def _tables(self) -> list[list[list[str]]]:
         swept = list(dict.fromkeys(name for row in self.results for name in row.point))
 
-        def place(point: dict[str, Any]) -> list[str]:
+        def place(point: Point) -> list[str]:
             return [cell(point.get(name)) for name in swept]
 
         rates = [[*swept, "ansatz", "BER", "95% interval", "errors", "trials", "failed", "converged", "ms/trial"]]

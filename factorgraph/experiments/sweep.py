@@ -1,34 +1,33 @@
 """Monte Carlo sweeps over a model's parameters."""
 
-import itertools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
-import attrs
 import numpy as np
 import numpy.typing as npt
 
 from ..graph import Model
 from ..numerics import checks
-from .detector import resolve
+from ..numerics.progress import Progress, progress_bar
+from .detector import Detectors, resolve
+from .estimates import differences, estimate
 from .ledger import Ledger, StoppingRule
+from .points import Grid, points
 from .store import open_store
-from .study import Study, differences, estimate
+from .study import Study
 from .tally import Tally, add_each
 from .trials import Job
 from .workers import Task, run_tasks
 
-NOISE_LEVELS = ("noise_variance", "snr_db", "ebn0_db")
-
 
 def simulate(
     model: Model,
-    ansatze: Any = None,
+    ansatze: Detectors = None,
     *,
-    over: Mapping[str, Iterable[Any]] | None = None,
+    over: Grid | None = None,
     trials: int = 1000,
     errors: int | None = None,
     precision: float | None = None,
@@ -38,7 +37,7 @@ def simulate(
     seed: int = 0,
     dtype: npt.DTypeLike = np.float32,
     workers: int = 1,
-    client: Any = None,
+    client: object = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Study:
@@ -77,7 +76,7 @@ def simulate(
     with ExitStack() as stack:
         kept = None if store is None else stack.enter_context(open_store(store, create=True))
         ledgers = [Ledger(job, trials, rule, kept) for _, job in jobs]
-        show = stack.enter_context(_progress_bar(trials * len(jobs))) if progress else None
+        show = stack.enter_context(progress_bar(trials * len(jobs), "trials", transient=True)) if progress else None
         interrupted = _fill(ledgers, workers, client, show)
     rows, pairs = [], []
     for (point, job), ledger in zip(jobs, ledgers, strict=True):
@@ -93,7 +92,7 @@ def simulate(
     return Study(tuple(rows), tuple(pairs), interrupted)
 
 
-def compare(model: Model, ansatze: Any = None, *, trials: int = 200, **options: Any) -> Study:
+def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **options: Any) -> Study:
     """Run several ansätze and baselines on the same samples; `options` are those of `simulate`.
 
     By default these are the four ansätze and the two linear baselines. The study prints error rates, convergence,
@@ -122,6 +121,8 @@ def load_store(path: str | os.PathLike[str]) -> Study:
             model, names = settings.pop("model"), [detector["name"] for detector in settings.pop("detectors")]
             point = {"model": model.pop("class"), **model, **settings}
             del point["class"]
+            if "revisions" in point:
+                point["revisions"] = ", ".join(f"{name} {number}" for name, number in point["revisions"].items())
             totals, reached = [Tally()] * len(names), 0
             # A short last chunk is superseded by the longer one of a sweep that went further.
             for start, stop in sorted(store.ranges(key), key=lambda chunk: (chunk[0], -chunk[1])):
@@ -132,26 +133,7 @@ def load_store(path: str | os.PathLike[str]) -> Study:
     return Study(tuple(rows), tuple(pairs))
 
 
-def points(model: Model, over: Mapping[str, Iterable[Any]]) -> Iterator[tuple[dict[str, Any], Model]]:
-    """Each combination of the swept values, with its model."""
-    fields = [field.name for field in attrs.fields(type(model))]
-    lists: dict[str, list[Any]] = {}
-    for name, values in over.items():
-        if name not in (*fields, "load"):
-            raise ValueError(f"over names {name!r}, but {type(model).__name__} has only {', '.join(fields)} and load")
-        given = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
-        lists[name] = [value.item() if isinstance(value, np.generic) else value for value in given]
-        if not lists[name]:
-            raise ValueError(f"over gives no values for {name}")
-    # Sweeping the noise in one unit replaces a level that the model has in another.
-    cleared = dict.fromkeys(NOISE_LEVELS) if lists.keys() & set(NOISE_LEVELS) else {}
-    for values in itertools.product(*lists.values()):
-        point = dict(zip(lists, values, strict=True))
-        varied = attrs.evolve(model, **cleared | {name: value for name, value in point.items() if name in fields})
-        yield point, varied.at_load(point["load"]) if "load" in point and "load" not in fields else varied
-
-
-def _fill(ledgers: list[Ledger], workers: int, client: Any, show: Callable[[int], None] | None) -> bool:
+def _fill(ledgers: list[Ledger], workers: int, client: object, show: Progress | None) -> bool:
     """Run what the ledgers lack; returns whether Ctrl-C cut that short."""
     if all(ledger.trials_done == ledger.trials for ledger in ledgers):
         return False
@@ -161,18 +143,7 @@ def _fill(ledgers: list[Ledger], workers: int, client: Any, show: Callable[[int]
             for (point, start, stop), tallies in finished:
                 ledgers[point].receive(start, stop, tallies)
                 if show is not None:
-                    show(sum(ledger.trials_done for ledger in ledgers))
+                    show(sum(ledger.trials_done for ledger in ledgers), "")
     except KeyboardInterrupt:
         return True
     return False
-
-
-@contextmanager
-def _progress_bar(total: int) -> Iterator[Callable[[int], None]]:
-    from rich import progress
-    from rich.console import Console
-
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "trials", progress.TimeRemainingColumn())
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda done: bar.update(task, completed=done)

@@ -10,7 +10,7 @@ import numpy as np
 from ..files import atomic_path
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """A value as a table shows it."""
     if isinstance(value, tuple):
         return " to ".join(map(cell, value))

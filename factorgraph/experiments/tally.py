@@ -4,13 +4,14 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import numpy.typing as npt
 
 from ..numerics.arrays import Array
 
 MOST_REASONS = 5
 
 
-def _added(left: Any, right: Any) -> Any:
+def _added(left: npt.ArrayLike, right: npt.ArrayLike) -> object:
     return np.add(left, right).tolist()
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -12,7 +12,11 @@ from ..graph import FactorGraph, Model, Sample
 from ..graph.model import MOST_UNPACKED_ENTRIES
 from ..numerics.arrays import Array
 from ..numerics.packed import PackedMatrix, has_compiled_kernels
-from .detector import Detector
+from ..priors.base import nearest
+from ..scheduler import policy
+from ..scheduler.parts import gather
+from ..scheduler.run import half_steps
+from .detector import Detector, request_of
 from .tally import Tally, add_each
 
 #: From this size on, a packed ±1 matrix is faster than a plain one, given the compiled kernels.
@@ -55,7 +59,7 @@ class Job:
         except Exception:  # It will be counted as that trial's failure.
             return
         for detector in self.detectors:
-            detector._scheduler(graph, self.iterations, self.tolerance)
+            policy.choose(request_of(detector, graph, self.iterations, self.tolerance))
 
     def run(self, start: int, stop: int) -> list[Tally]:
         """One tally a detector."""
@@ -94,24 +98,28 @@ class Job:
         return Outcome(np.vstack([single.errors for single in singles]), sum((s.tally for s in singles), Tally()))
 
     def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
-        began = time.perf_counter()
-        result = detector._scheduler(graph, self.iterations, self.tolerance)._run()
-        seconds = time.perf_counter() - began
-        prior, steps = graph.prior, np.minimum(np.arange(self.iterations), len(result.history) - 1)
-        sent = prior._nearest(symbols).reshape(-1, graph.shape[1])
-        wrong_bits = [np.bitwise_count(step._choice ^ sent).sum(axis=1, dtype=np.int64) for step in result.history]
+        began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
+        solution = policy.solve(request, policy.choose(request), partial(half_steps, request))
+        seconds, prior, backend = time.perf_counter() - began, graph.prior, solution.backend
+        history = [solution.at(step + 1) for step in range(solution.iterations)]
+        steps = np.minimum(np.arange(self.iterations), len(history) - 1)
+        decided = [gather(backend, parts, lambda part: part.decisions(backend)) for parts in history]
+        sent, labels = nearest(prior, symbols).reshape(-1, graph.shape[1]), prior.labels
+        codes = (labels @ 2 ** np.arange(labels.shape[1])).astype(np.min_scalar_type(2 ** labels.shape[1] - 1))
+        sent_codes = codes.take(sent)
+        wrong_bits = [np.bitwise_count(codes.take(step) ^ sent_codes).sum(axis=1, dtype=np.int64) for step in decided]
         errors = np.reshape(wrong_bits, (len(wrong_bits), trials, -1)).sum(axis=2)[steps].T
-        changes = np.array([np.sum(step.D, dtype=float) for step in result.history])
+        changes = np.array([gather(backend, parts, lambda part: part.change).sum(dtype=float) for parts in history])
         tally = Tally.of(
             errors,
             frames=len(sent),
             symbols=sent.size,
-            bits=sent.size * prior.labels.shape[1],
-            symbol_errors=int(np.sum(result.history[-1]._choice != sent)),
+            bits=sent.size * labels.shape[1],
+            symbol_errors=int(np.sum(decided[-1] != sent)),
             frame_errors=int(np.count_nonzero(wrong_bits[-1])),
-            converged=int(np.sum(result.converged)),
+            converged=int(np.sum(solution.converged)),
             change_by_iteration=changes[steps].tolist(),
-            backends=result.backend.split("+"),
+            backends=solution.name.split("+"),
             seconds=seconds,
         )
         return Outcome(errors, tally)

@@ -26,7 +26,7 @@ class Task(NamedTuple):
 Finished = tuple[tuple[int, int, int], list[Tally]]
 
 
-def run_tasks(tasks: Iterator[Task], workers: int, client: Any) -> Generator[Finished, None, None]:
+def run_tasks(tasks: Iterator[Task], workers: int, client: object) -> Generator[Finished, None, None]:
     """Each task's point, start and stop with its tallies, in any order. Tasks are drawn only a few ahead."""
     if client is not None:
         yield from _on_dask(tasks, client)

@@ -1,7 +1,7 @@
 """The factor graph of y ~ P(y | A·b)."""
 
 import copy
-from functools import cached_property
+import math
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -9,7 +9,6 @@ import numpy as np
 
 from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from ..numerics import checks
-from ..numerics.arrays import Array
 from ..priors import Binary, Prior
 from . import inputs
 from .frames import Frames
@@ -55,7 +54,7 @@ class FactorGraph:
         frames = Frames.of(self.matrix, observations, frame_shape, self.prior)
         for name, value in (("observations", observations), ("frame_shape", frame_shape), ("_frames", frames)):
             object.__setattr__(self, name, value)
-        self._check_likelihood()
+        _check_likelihood(self)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,14 +65,18 @@ class FactorGraph:
         """The node of one symbol; `frame` counts through the frames in order."""
         index, log_weights = range(self.shape[1])[index], self._frames.log_weights
         if log_weights is not None:
-            log_weights = np.broadcast_to(log_weights, (self._frames.count, self.shape[1], log_weights.shape[2]))
+            log_weights = np.broadcast_to(
+                log_weights, (math.prod(self.frame_shape), self.shape[1], log_weights.shape[2])
+            )
             log_weights = log_weights[frame, index][None]
         return self.variable_node(index, range(self.shape[0]), self.prior, log_weights)
 
     def factor(self, index: int, frame: int = 0) -> FactorNode:
         """The node of one observation."""
         index, frames = range(self.shape[0])[index], self._frames
-        weights = np.broadcast_to(self._array, (frames.count, *frames.operator.shape))[frame, index]
+        weights = np.broadcast_to(frames.operator.array, (math.prod(self.frame_shape), *frames.operator.shape))[
+            frame, index
+        ]
         return self.factor_node(index, range(weights.size), frames.observed.values[frame, index], weights)
 
     def to_networkx(self, replicas: int = 1) -> "nx.Graph[Any]":
@@ -85,12 +88,13 @@ class FactorGraph:
         import networkx as nx
 
         checks.check_count("replicas", replicas)
-        if self._frames.count > 1:
-            raise ValueError(f"the graph holds {self._frames.count} frames; build a FactorGraph of the one to view")
+        if (frames := math.prod(self.frame_shape)) > 1:
+            raise ValueError(f"the graph holds {frames} frames; build a FactorGraph of the one to view")
         edges = self.shape[0] * self.shape[1] * replicas
         if edges > MOST_NETWORKX_EDGES:
             raise ValueError(f"a networkx view holds at most {MOST_NETWORKX_EDGES:,} edges, and this has {edges:,}")
-        weights = self._array[0, :, ::2] - 1j * self._array[0, :, 1::2] if self.prior.is_complex else self._array[0]
+        array = self._frames.operator.array[0]
+        weights = array[:, ::2] - 1j * array[:, 1::2] if self.prior.is_complex else array
         view: nx.Graph[Any] = nx.Graph()
         for row, observation in enumerate(self._frames.observed.values[0]):
             view.add_node(("y", row), bipartite=0, observation=float(observation))
@@ -106,31 +110,33 @@ class FactorGraph:
 
         return draw_graph(self.shape, replicas, self.to_networkx, axes)
 
-    def _check_likelihood(self) -> None:
-        checks.check_instance("likelihood", self.likelihood, Likelihood, "Gaussian(0.25)")
-        if self.shape[0] > self.observations.shape[-1] and not isinstance(self.likelihood, AdditiveNoise):
-            raise ValueError(
-                f"{type(self.likelihood).__name__} describes real observations only, and these are complex; "
-                "stack the real and imaginary parts of matrix and observations as rows of a real problem"
-            )
-
-    def _with_likelihood(self, likelihood: Likelihood) -> "FactorGraph":
-        """The same problem under another likelihood, without another pass over the matrix."""
-        graph = copy.copy(self)
-        object.__setattr__(graph, "likelihood", likelihood)
-        graph._check_likelihood()
-        return graph
-
-    @property
-    def _has_own_nodes(self) -> bool:
-        stock = (VariableNode, FactorNode, FactorGraph.variable, FactorGraph.factor)
-        return (self.variable_node, self.factor_node, type(self).variable, type(self).factor) != stock
-
-    @cached_property
-    def _array(self) -> Array:
-        return self._frames.operator.toarray()
-
     def __repr__(self) -> str:
         frames = f"{' × '.join(map(str, self.frame_shape))} frames of " if self.frame_shape else ""
         size = f"{self.shape[0]} factors × {self.shape[1]} variables"
         return f"{type(self).__name__}({frames}{size}, {self.prior!r}, {self.likelihood!r})"
+
+
+def frames_of(graph: FactorGraph) -> Frames:
+    return graph._frames
+
+
+def has_own_nodes(graph: FactorGraph) -> bool:
+    stock = (VariableNode, FactorNode, FactorGraph.variable, FactorGraph.factor)
+    return (graph.variable_node, graph.factor_node, type(graph).variable, type(graph).factor) != stock
+
+
+def with_likelihood(graph: FactorGraph, likelihood: Likelihood) -> FactorGraph:
+    """The same problem under another likelihood, without another pass over the matrix."""
+    graph = copy.copy(graph)
+    object.__setattr__(graph, "likelihood", likelihood)
+    _check_likelihood(graph)
+    return graph
+
+
+def _check_likelihood(graph: FactorGraph) -> None:
+    checks.check_instance("likelihood", graph.likelihood, Likelihood, "Gaussian(0.25)")
+    if graph.shape[0] > graph.observations.shape[-1] and not isinstance(graph.likelihood, AdditiveNoise):
+        raise ValueError(
+            f"{type(graph.likelihood).__name__} describes real observations only, and these are complex; "
+            "stack the real and imaginary parts of matrix and observations as rows of a real problem"
+        )

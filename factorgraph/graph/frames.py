@@ -1,32 +1,30 @@
 """A problem in the one form that the backends work on: real coordinates, and one leading axis of frames."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
-from ..ansatz.rules import Observed
-from ..numerics.arrays import Array, Field, Moments, in_precision, take_frames
+from ..channels import Observed
+from ..numerics.arrays import Array, Precision, in_precision
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import check_alphabet
 from . import inputs, matrices
+from .inputs import AnyMatrix
 from .operator import Operator, split_rows
 
 #: A product A·m is good to a few units in the last place; this many are taken as noise that is always there.
 ROUNDING_UNITS = 4
 
 
-@attrs.frozen(eq=False)
-class Frames:
+class Frames(NamedTuple):
     operator: Operator
     observed: Observed
-    prior: Prior
     #: (B or 1, K or 1, M), or None when all points are equally likely.
     log_weights: Array | None
 
     @classmethod
-    def of(cls, matrix: Any, observations: Array, frame_shape: tuple[int, ...], prior: Prior) -> "Frames":
+    def of(cls, matrix: AnyMatrix, observations: Array, frame_shape: tuple[int, ...], prior: Prior) -> "Frames":
         dtype = inputs.working_precision(matrix, observations)
         complex_matrix = getattr(matrix, "dtype", dtype).kind == "c"
         complex_rows, complex_symbols = complex_matrix or observations.dtype.kind == "c", prior.is_complex
@@ -44,33 +42,10 @@ class Frames:
             wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array)), False
         operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype)
         observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols))
-        return cls(operator, observed, prior, _log_weights(prior, frame_shape, matrix.shape[-1], dtype))
-
-    @property
-    def count(self) -> int:
-        return len(self.observed.values)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.observed.values.dtype
-
-    def belief(self, evidence: Field) -> Moments:
-        """The prior's belief given evidence (B, K), or (B, N, K) on edges."""
-        log_weights = self.log_weights
-        if log_weights is not None and evidence.field.ndim == 3:
-            log_weights = log_weights[:, None]
-        return self.prior.belief(evidence, log_weights)
-
-    def no_evidence(self) -> Field:
-        zeros = np.zeros((self.count, self.operator.shape[1]), self.dtype)
-        return Field(zeros, zeros)
-
-    def take(self, frames: Array | slice) -> "Frames":
-        observed, log_weights = take_frames(self.observed, frames), take_frames(self.log_weights, frames)
-        return Frames(self.operator.take(frames), observed, self.prior, log_weights)
+        return cls(operator, observed, _log_weights(prior, frame_shape, matrix.shape[-1], dtype))
 
 
-def _observe(matrix: Any, operator: Operator, y: Array, symbol_power: float) -> Observed:
+def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float) -> Observed:
     energy, limits = operator.row_energy, np.finfo(y.dtype)
     power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
     strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
@@ -87,7 +62,7 @@ def _observe(matrix: Any, operator: Operator, y: Array, symbol_power: float) -> 
     return Observed(y, informative, power, floor)
 
 
-def _log_weights(prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: np.dtype[Any]) -> Array | None:
+def _log_weights(prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: Precision) -> Array | None:
     if not isinstance(prior, Binary | Constellation):  # These two have checked themselves.
         check_alphabet(np.asarray(prior.points), np.asarray(prior.weights))
     log_weights = prior.log_weights

@@ -1,16 +1,23 @@
 """Turning what a user passes into a matrix and observations of known shape and precision."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Precision
 from ..numerics.packed import PackedMatrix
 
+#: An array, a scipy sparse matrix, a LinearOperator or a `PackedMatrix`. They share too little for a narrower type.
+AnyMatrix: TypeAlias = Any
+MatrixLike: TypeAlias = (
+    "npt.ArrayLike | PackedMatrix | LinearOperator[Any] | sparse.sparray[Any] | sparse.spmatrix[Any]"
+)
 
-def as_numbers(name: str, values: Any) -> Array:
+
+def as_numbers(name: str, values: npt.ArrayLike) -> Array:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them, or drop their rows")
     try:
@@ -22,7 +29,7 @@ def as_numbers(name: str, values: Any) -> Array:
     return array
 
 
-def as_matrix(matrix: Any) -> Any:
+def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
     if not (isinstance(matrix, PackedMatrix | LinearOperator) or sparse.issparse(matrix)):
         matrix = as_numbers("matrix", matrix)
     shape = matrix.shape
@@ -63,7 +70,7 @@ def check_finite(name: str, values: Array) -> None:
         raise ValueError(f"{name}{list(place)} is {values[place]}; replace it, or drop its row")
 
 
-def working_precision(matrix: Any, observations: Array) -> np.dtype[Any]:
+def working_precision(matrix: AnyMatrix, observations: Array) -> Precision:
     """Single precision if every floating-point input has it, else double."""
     kinds = [np.dtype(item.dtype) for item in (matrix, observations) if getattr(item, "dtype", None) is not None]
     sizes = [np.finfo(kind).bits for kind in kinds if kind.kind in "fc"]

@@ -1,16 +1,16 @@
 """The kinds of matrix that a user may pass, behind one interface."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..numerics.arrays import Array, in_precision
+from ..numerics.arrays import Array, Precision, in_precision
 from ..numerics.packed import PackedMatrix
-from .inputs import check_finite, flatten_frames
+from .inputs import AnyMatrix, check_finite, flatten_frames
 
 #: The energies of a LinearOperator are exact up to this many columns, and estimated from random probes beyond.
 MOST_EXACT_COLUMNS = 2048
@@ -119,8 +119,8 @@ class SignMatrix(Matrix):
 class OperatorMatrix(Matrix):
     """A scipy LinearOperator, or a sparse matrix."""
 
-    operator: Any
-    dtype: np.dtype[Any]
+    operator: AnyMatrix
+    dtype: Precision
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,7 +135,7 @@ class OperatorMatrix(Matrix):
         except (NotImplementedError, TypeError) as error:
             raise ValueError("matrix is a LinearOperator without an adjoint; give it rmatvec") from error
 
-    def _apply(self, operator: Any, vectors: Array) -> Array:
+    def _apply(self, operator: AnyMatrix, vectors: Array) -> Array:
         if np.iscomplexobj(vectors) and self.dtype.kind == "f":
             return np.asarray(self._apply(operator, vectors.real) + 1j * self._apply(operator, vectors.imag))
         # A copy, since an operator may hand back its argument or a buffer of its own.
@@ -144,7 +144,7 @@ class OperatorMatrix(Matrix):
     def energies(self) -> tuple[Array, Array]:
         _, rows, columns = self.shape
         if sparse.issparse(self.operator):
-            entries: Any = self.operator
+            entries: AnyMatrix = self.operator
             squares = abs(entries).power(2)
             return squares.sum(axis=1)[None], squares.sum(axis=0)[None]
         if columns > MOST_EXACT_COLUMNS:
@@ -179,7 +179,7 @@ def _has_one_magnitude(array: Array) -> bool:
     return bool(abs(flat @ flat - expected) < rounding * expected and (np.abs(array[:, 0]) == magnitude).all())
 
 
-def _probe(product: Any, length: int) -> Array:
+def _probe(product: Callable[[Array], Array], length: int) -> Array:
     """Energies from products with random signs, shrunk towards their mean by the share that is probing noise."""
     rng, batch = np.random.default_rng(0), 8
     draws = (np.abs(product(rng.choice([-1.0, 1.0], (batch, length)))) ** 2 for _ in range(PROBES // batch))
@@ -189,7 +189,7 @@ def _probe(product: Any, length: int) -> Array:
     return np.asarray(energies.mean() + kept * (energies - energies.mean()))[None]
 
 
-def wrap(matrix: Any, dtype: np.dtype[Any], frame_shape: tuple[int, ...]) -> Matrix:
+def wrap(matrix: AnyMatrix, dtype: Precision, frame_shape: tuple[int, ...]) -> Matrix:
     """A user's matrix in the working precision; an array that already has it is not copied."""
     if isinstance(matrix, np.ndarray):
         array = matrix.astype(dtype, copy=False)
@@ -207,7 +207,7 @@ def wrap(matrix: Any, dtype: np.dtype[Any], frame_shape: tuple[int, ...]) -> Mat
     return OperatorMatrix(entries.tocsr().astype(dtype), dtype)
 
 
-def explain_infinite_energy(matrix: Any) -> None:
+def explain_infinite_energy(matrix: AnyMatrix) -> None:
     """The energies double as the check for NaN, so the matrix is searched only once they have failed."""
     if isinstance(matrix, np.ndarray):
         check_finite("matrix", matrix)

@@ -5,7 +5,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from ..numerics.arrays import Array, as_complex, as_pairs, row_dot, take_frames
+from ..numerics.arrays import Array, Precision, as_complex, as_pairs, row_dot, take_frames
 from .matrices import ArrayMatrix, Matrix
 
 #: Complex rows are split in two and multiplied by this, so that each half carries the whole noise variance E|n|².
@@ -29,7 +29,7 @@ class Operator:
     column_energy: Array
 
     @classmethod
-    def of(cls, matrix: Matrix, complex_symbols: bool, complex_rows: bool, dtype: np.dtype[np.floating]) -> "Operator":
+    def of(cls, matrix: Matrix, complex_symbols: bool, complex_rows: bool, dtype: Precision) -> "Operator":
         with np.errstate(all="ignore"):
             rows, columns = (energy.astype(dtype, copy=False) for energy in matrix.energies())
             rows, columns = _even_out(rows, EQUAL_ROWS), _even_out(columns, EQUAL_COLUMNS)
@@ -84,6 +84,11 @@ class Operator:
         if self.complex_rows:
             array = split_rows(np.stack([array, 1j * array], axis=-1) if self.complex_symbols else array)
         return array.reshape(-1, *self.shape).astype(self.row_energy.dtype, copy=False)
+
+    @cached_property
+    def array(self) -> Array:
+        """`toarray`, kept."""
+        return self.toarray()
 
     @cached_property
     def gram(self) -> Array:

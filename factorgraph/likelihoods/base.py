@@ -1,7 +1,6 @@
 """The two classes that a noise model derives from."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -30,7 +29,7 @@ class Likelihood(ABC):
 
     __slots__ = ()
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         # An inherited closed form belongs to the parent's density, not to the new one.
         if "log_density" in vars(cls) and "smoothed" not in vars(cls):
@@ -73,10 +72,6 @@ class Likelihood(ABC):
     def _by_quadrature(self, y: Array, field: Array, variance: Array) -> Smoothed:
         return smoothing.smooth_in_field(self, y, field, variance)
 
-    def _interpolated(self, y: Array, field: Array, variance: Array) -> Smoothed:
-        """A cheaper `smoothed` for flat arrays, where there is one."""
-        return self.smoothed(y, field, variance)
-
 
 class AdditiveNoise(Likelihood):
     """A likelihood of y − field. A subclass supplies `log_density(noise)` and `sample(rng, shape)`.
@@ -116,7 +111,9 @@ class AdditiveNoise(Likelihood):
     def _by_quadrature(self, y: Array, field: Array, variance: Array) -> Smoothed:
         return smoothing.noise_smoothing(self).exact(field - y, variance)
 
-    def _interpolated(self, y: Array, field: Array, variance: Array) -> Smoothed:
-        if type(self).smoothed is not Likelihood.smoothed:
-            return self.smoothed(y, field, variance)
-        return smoothing.noise_smoothing(self).tables(field - y, variance)
+
+def interpolated(likelihood: Likelihood, y: Array, field: Array, variance: Array) -> Smoothed:
+    """`smoothed` for flat arrays; an additive noise without a closed form is read from its tables."""
+    if isinstance(likelihood, AdditiveNoise) and type(likelihood).smoothed is Likelihood.smoothed:
+        return smoothing.noise_smoothing(likelihood).tables(field - y, variance)
+    return likelihood.smoothed(y, field, variance)

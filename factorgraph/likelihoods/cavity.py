@@ -41,4 +41,9 @@ class Cavity:
 
     def excess_variance(self) -> float:
         """The power of the residuals that X does not explain: the estimate of the noise variance."""
-        return max(self.average(self.residual**2 - self.variance), 0.0)
+        return float(noise_estimate(self.average(self.residual**2), self.average(self.variance)))
+
+
+def noise_estimate(power: Array | float, variance: Array | float) -> Array:
+    """v − X, which cannot be negative."""
+    return np.asarray(np.maximum(power - variance, 0))

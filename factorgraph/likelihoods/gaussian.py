@@ -1,15 +1,13 @@
 """Gaussian noise, and the smoothing of a sum of components that other closed forms build on."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 import numpy.typing as npt
 
 from ..numerics import checks
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, T
 from ..numerics.quadrature import Smoothed, log_normal
-from .base import AdditiveNoise
+from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
 
 
@@ -36,7 +34,7 @@ def smoothed_sum(parts: Smoothed) -> Smoothed:
     return Smoothed(log_value, first, second, third)
 
 
-def stated(value: Any, owner: object, name: str) -> Any:
+def stated(value: T | None, owner: object, name: str) -> T:
     """A parameter's value, where one is needed and it may have been left to be learned."""
     if value is None:
         raise ValueError(f"{owner!r} has no {name} until it has learned from data; state one to use it here")
@@ -66,5 +64,5 @@ class Gaussian(AdditiveNoise):
     def is_learned(self) -> bool:
         return self.variance is None
 
-    def learn(self, cavity: Cavity, previous: Any = None) -> "Gaussian":
+    def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "Gaussian":
         return attrs.evolve(self, variance=cavity.excess_variance())

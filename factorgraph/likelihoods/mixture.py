@@ -1,7 +1,5 @@
 """Noise that is a mixture of Gaussians."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 import numpy.typing as npt
@@ -9,7 +7,7 @@ import numpy.typing as npt
 from ..numerics import checks
 from ..numerics.arrays import Array
 from ..numerics.quadrature import Smoothed
-from .base import AdditiveNoise
+from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
 from .gaussian import smoothed_normal, smoothed_sum, stated
 from .mixture_fit import Components, fit_mixture
@@ -87,7 +85,7 @@ class GaussianMixture(_Mixture):
     def is_learned(self) -> bool:
         return self.weights is None
 
-    def learn(self, cavity: Cavity, previous: Any = None) -> "GaussianMixture":
+    def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "GaussianMixture":
         start = previous._components() if isinstance(previous, GaussianMixture) else None
         weights, means, variances = fit_mixture(cavity, self.components, start)
         return attrs.evolve(self, weights=weights / weights.sum(), means=means, variances=variances)
@@ -117,6 +115,6 @@ class BiGaussian(_Mixture):
     def is_learned(self) -> bool:
         return self.bias is None
 
-    def learn(self, cavity: Cavity, previous: Any = None) -> "BiGaussian":
+    def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "BiGaussian":
         bias = cavity.average(cavity.residual) / self.offset if self.offset else 0.0
         return attrs.evolve(self, bias=float(np.clip(bias, -LARGEST_BIAS, LARGEST_BIAS)))

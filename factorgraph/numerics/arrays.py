@@ -1,12 +1,15 @@
 """Array types and small helpers that every layer shares."""
 
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import attrs
 import numpy as np
 import numpy.typing as npt
 
 Array: TypeAlias = npt.NDArray[Any]
+Precision: TypeAlias = np.dtype[Any]
+T = TypeVar("T")
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator
 
 #: Lets an attrs class with array fields be compared with ``==``.
@@ -52,21 +55,26 @@ def as_complex(pairs: Array) -> Array:
     return np.ascontiguousarray(pairs).view(in_precision(pairs.dtype, is_complex=True))
 
 
-def in_precision(precision: npt.DTypeLike, is_complex: bool) -> np.dtype[Any]:
+def in_precision(precision: npt.DTypeLike, is_complex: bool) -> Precision:
     """The real or the complex type that has a real type's precision."""
     return np.result_type(precision, 1j if is_complex else 1.0)
 
 
-def take_frames(item: Any, index: Array | slice) -> Any:
+def take_frames(item: T, index: Array | slice) -> T:
     """Some frames of an array, or of nested named tuples of arrays. A leading axis of 1 is shared by all frames."""
     if isinstance(item, np.ndarray):
-        return item if len(item) == 1 else item[index]
+        return item if len(item) == 1 else cast("T", item[index])
     if isinstance(item, tuple) and hasattr(item, "_fields"):
         return type(item)(*(take_frames(part, index) for part in item))
     return item
 
 
-def object_array(items: list[Any]) -> Array:
+def as_index(frames: Array) -> Array | slice:
+    """Rising frame numbers as a slice where they have no gap, since that takes a view in place of a copy."""
+    return slice(frames[0], frames[-1] + 1) if frames[-1] - frames[0] < frames.size else frames
+
+
+def object_array(items: Sequence[object]) -> Array:
     """One Python object a frame, in a form that `take_frames` can index."""
     return np.fromiter(items, dtype=object, count=len(items))
 
@@ -86,9 +94,9 @@ def row_dot(left: Array, right: Array) -> Array:
     return column
 
 
-def blend(old: Array, new: Array, damping: float) -> Array:
-    """A damped update; `damping` is the weight of the old value."""
-    return new if damping == 0 else damping * old + (1 - damping) * new
+def damp(old: Sequence[Array], new: Sequence[Array], damping: float) -> Sequence[Array]:
+    """A damped update of each array; `damping` is the weight of the old value."""
+    return new if damping == 0 else [damping * was + (1 - damping) * now for was, now in zip(old, new, strict=True)]
 
 
 def centre_and_spread(values: Array, weights: Array | None = None) -> tuple[float, float]:

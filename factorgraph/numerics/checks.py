@@ -7,7 +7,9 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import attrs
 import numpy as np
+import numpy.typing as npt
 
 from .arrays import Array
 
@@ -26,7 +28,7 @@ class InferenceWarning(UserWarning):
     """
 
 
-def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:
     """Require a finite real number in an interval; `ends` says which ends belong to it."""
     value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
@@ -38,7 +40,7 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
         raise ValueError(f"{name} must be {'below' if ends[1] == ')' else 'at most'} {high:g}, not {number:g}")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -57,20 +59,20 @@ def count(least: int = 1) -> Validator:
 def one_of(*choices: str) -> Validator:
     """An attrs validator for a named option."""
 
-    def check(_: Any, attribute: Any, value: Any) -> None:
+    def check(_: object, attribute: "attrs.Attribute[object]", value: object) -> None:
         if value not in choices:
             raise ValueError(f"{attribute.name} must be one of {', '.join(choices)}, not {value!r}")
 
     return check
 
 
-def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+def check_instance(name: str, value: object, kind: type, example: str) -> None:
     """Require an instance, where passing the class itself or a number is the usual slip."""
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be an instance of {kind.__name__}, such as {example}, not {value!r}")
 
 
-def checked_return(owner: object, method: str, values: Any, shape: tuple[int, ...]) -> Array:
+def checked_return(owner: object, method: str, values: npt.ArrayLike, shape: tuple[int, ...]) -> Array:
     """What a user's method returned, or an error that names the class and the method."""
     name, array = f"{type(owner).__name__}.{method}", np.asarray(values)
     if array.shape != shape:

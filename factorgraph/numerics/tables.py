@@ -39,17 +39,17 @@ class SmoothingTables:
         """`x` is (S,); `variance` is (S,) or (1,)."""
         position = np.log(np.maximum(variance / self._least_variance, 1)) / LEVEL_SPACING
         if variance.size == 1 and x.size >= LEAST_MERGED:
-            # Blending the levels at one table's knots leaves one evaluation a point in place of four.
+            # Interpolating the levels at one table's knots leaves one evaluation a point in place of four.
             knots = self._level(int(position[0])).x
-            total = _hermite(knots, self._blend(knots, position).T)(x)
+            total = _hermite(knots, self._between_levels(knots, position).T)(x)
         else:
-            total = self._blend(x, position)
+            total = self._between_levels(x, position)
         beyond = np.isnan(total[:, 0])
         if beyond.any():
             total[beyond] = np.transpose(self._exact(x[beyond], np.broadcast_to(variance, x.shape)[beyond]))
         return Smoothed(*total.T)
 
-    def _blend(self, x: Array, position: Array) -> Array:
+    def _between_levels(self, x: Array, position: Array) -> Array:
         """The four derivatives, (S, 4), from the four levels nearest to each point's; NaN beyond the tables."""
         below = position.astype(int)
         if position.size == 1:

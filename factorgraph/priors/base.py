@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from ..numerics.arrays import Array, Field, Moments, as_pairs
@@ -53,7 +54,7 @@ class Prior:
 
     def bits(self, symbols: Array) -> Array:
         """The bits (…, bits) of the point nearest to each symbol (…)."""
-        bits: Array = self.labels[self._nearest(symbols)]
+        bits: Array = self.labels[nearest(self, symbols)]
         return bits
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -66,10 +67,10 @@ class Prior:
 
     def log_belief(self, evidence: Field, log_weights: Array | None) -> Array:
         """ln of weight·exp(h b − Γ b²/2) for each point b, (…, K, M), not normalised."""
-        coordinates = self._coordinates(evidence.field.dtype)
-        field, precision = (part.reshape(-1, coordinates.shape[1]) for part in np.broadcast_arrays(*evidence))
-        logits = field @ coordinates.T - precision @ (coordinates.T**2 / 2)
-        logits = logits.reshape(*evidence.field.shape[:-1], -1, len(coordinates))
+        points = coordinates(self, evidence.field.dtype)
+        field, precision = (part.reshape(-1, points.shape[1]) for part in np.broadcast_arrays(*evidence))
+        logits = field @ points.T - precision @ (points.T**2 / 2)
+        logits = logits.reshape(*evidence.field.shape[:-1], -1, len(points))
         if log_weights is None:
             return np.asarray(logits)
         # A huge field would swallow the weights in rounding unless it is centred first.
@@ -77,15 +78,13 @@ class Prior:
 
     def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
         """The mean and the variance of each real coordinate, shaped as the field."""
-        probabilities = special.softmax(self.log_belief(evidence, log_weights), axis=-1)
-        mean, variance = self.moments(probabilities)
-        return Moments(mean.reshape(evidence.field.shape), variance.reshape(evidence.field.shape))
+        return moments_of(self, self.log_belief(evidence, log_weights), evidence.field.shape)
 
     def moments(self, probabilities: Array) -> Moments:
         """The moments of each real coordinate under probabilities (…, K, M)."""
-        coordinates = self._coordinates(probabilities.dtype)
-        mean = probabilities @ coordinates
-        variance = np.einsum("...m,...md->...d", probabilities, (coordinates - mean[..., None, :]) ** 2)
+        points = coordinates(self, probabilities.dtype)
+        mean = probabilities @ points
+        variance = np.einsum("...m,...md->...d", probabilities, (points - mean[..., None, :]) ** 2)
         return Moments(mean.reshape(*mean.shape[:-2], -1), variance.reshape(*mean.shape[:-2], -1))
 
     def bit_llr(self, log_belief: Array) -> Array:
@@ -99,12 +98,34 @@ class Prior:
         ]
         return np.stack(ratios, axis=-1)
 
-    def _nearest(self, symbols: Array) -> Array:
-        return np.asarray(np.abs(np.asarray(symbols)[..., None] - self.points).argmin(axis=-1))
 
-    def _coordinates(self, dtype: np.dtype[Any]) -> Array:
-        column = np.asarray(self.points)[:, None]
-        return (as_pairs(column) if self.is_complex else column).astype(dtype)
+def coordinates(prior: Prior, dtype: npt.DTypeLike = float) -> Array:
+    """The points as real rows, (M, 1) or (M, 2)."""
+    column = np.asarray(prior.points)[:, None]
+    return (as_pairs(column) if prior.is_complex else column).astype(dtype)
+
+
+def nearest(prior: Prior, symbols: Array) -> Array:
+    """The index of the point nearest to each symbol."""
+    return np.asarray(np.abs(np.asarray(symbols)[..., None] - prior.points).argmin(axis=-1))
+
+
+def grid_levels(prior: Prior) -> Array | None:
+    """The levels of each coordinate, if the points are real or a square grid."""
+    points = np.asarray(prior.points)
+    levels = np.unique(points.real)
+    square = levels.size**2 == points.size and np.array_equal(levels, np.unique(points.imag))
+    return levels if square or not prior.is_complex else None
+
+
+def moments_of(prior: Prior, log_belief: Array, shape: tuple[int, ...]) -> Moments:
+    return Moments(*(part.reshape(shape) for part in prior.moments(special.softmax(log_belief, axis=-1))))
+
+
+def has_own_rule(prior: Prior) -> bool:
+    """Whether a user's class overrides a step on the way from a field to a belief."""
+    owners = (getattr(type(prior), name).__module__ for name in ("log_belief", "belief", "moments"))
+    return not all(owner.startswith(f"{__package__}.") for owner in owners)
 
 
 def check_alphabet(points: Array, weights: Array) -> None:
@@ -117,14 +138,14 @@ def check_alphabet(points: Array, weights: Array) -> None:
 
 
 def with_bit_llr(log_weights: Array | None, labels: Array, llr: Array | None) -> Array | None:
-    """Log-weights (…, K, M) after independent evidence on each bit, (…, K, bits) or (…, K) for one bit."""
+    """Log-weights (…, K, M) after independent LLRs on each bit, (…, K, bits) or (…, K) for one bit."""
     if llr is None:
         return log_weights
     by_bit = np.atleast_1d(llr)[..., None] if labels.shape[1] == 1 else llr
     if np.isnan(by_bit).any() or by_bit.shape[-1:] != labels.shape[1:]:
         raise ValueError(f"llr must be free of NaN and shaped (…, K, {labels.shape[1]}); its shape is {llr.shape}")
-    evidence: Array = special.log_expit(by_bit[..., None, :] * (1 - 2 * labels)).sum(axis=-1)
-    total = evidence if log_weights is None else evidence + log_weights
+    from_bits: Array = special.log_expit(by_bit[..., None, :] * (1 - 2 * labels)).sum(axis=-1)
+    total = from_bits if log_weights is None else from_bits + log_weights
     if np.isneginf(total).all(axis=-1).any():
         raise ValueError("llr and the weights together rule out every point of some symbol")
     return total

@@ -1,12 +1,10 @@
 """Symbols of ±1."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 import numpy.typing as npt
 
-from ..numerics.arrays import SAME_ARRAY, Array, Field, Moments, read_only
+from ..numerics.arrays import SAME_ARRAY, Array, Field, read_only
 from .base import Prior, with_bit_llr
 
 SIGNS = read_only([1.0, -1.0])
@@ -37,7 +35,7 @@ class Binary(Prior):
             with_bit_llr(None, self.labels, self.llr)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Array:
         return np.stack([self.probability, 1 - self.probability], axis=-1)
 
     @property
@@ -59,12 +57,6 @@ class Binary(Prior):
         # The two points lie apart in memory, so that NumPy works on long runs.
         logits = np.array([evidence.field, -evidence.field]).transpose(*range(1, evidence.field.ndim + 1), 0)
         return logits if log_weights is None else logits + log_weights
-
-    def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
-        field = evidence.field
-        mean = np.tanh(field if log_weights is None else field + (log_weights[..., 0] - log_weights[..., 1]) / 2)
-        variance = np.square(mean)
-        return Moments(mean, np.subtract(1, variance, out=variance))
 
     def __repr__(self) -> str:
         probability = "" if np.array_equal(self.probability, 0.5) else np.array2string(self.probability, threshold=6)

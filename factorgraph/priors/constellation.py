@@ -1,14 +1,13 @@
 """PAM, QAM, PSK and a user's own points."""
 
 import re
-from functools import cached_property
 from typing import Self
 
 import attrs
 import numpy as np
 import numpy.typing as npt
 
-from ..numerics.arrays import SAME_ARRAY, Array, Field, Moments, read_only
+from ..numerics.arrays import SAME_ARRAY, Array, read_only
 from .base import Prior, check_alphabet, with_bit_llr
 
 
@@ -78,29 +77,6 @@ class Constellation(Prior):
     @property
     def log_weights(self) -> Array | None:
         return with_bit_llr(super().log_weights, self.labels, self.llr)
-
-    def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
-        if log_weights is not None or self._levels is None:
-            return super().belief(evidence, log_weights)
-        # On a grid each coordinate stands alone, with √M levels in place of M points.
-        field, precision = evidence
-        levels = self._levels.astype(field.dtype).reshape((-1,) + (1,) * field.ndim)
-        terms = field * levels
-        terms -= precision * (levels**2 / 2)
-        terms -= terms.max(axis=0)
-        # Below e⁻⁶⁰ a term is nothing, and denormal floats are slow.
-        np.exp(np.maximum(terms, -60, out=terms), out=terms)
-        total = terms.sum(axis=0)
-        mean = (terms * levels).sum(axis=0) / total
-        terms *= np.square(levels - mean)
-        return Moments(mean, terms.sum(axis=0) / total)
-
-    @cached_property
-    def _levels(self) -> Array | None:
-        """The levels of each coordinate, if the points are real or a square grid."""
-        levels = np.unique(self.points.real)
-        square = levels.size**2 == self.points.size and np.array_equal(levels, np.unique(self.points.imag))
-        return levels if square or not self.is_complex else None
 
     def __repr__(self) -> str:
         kind = "complex" if self.is_complex else "real"

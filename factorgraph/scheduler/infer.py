@@ -1,44 +1,87 @@
 """The front door."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
 
 import attrs
 import numpy.typing as npt
 
 from ..ansatz import Ansatz
 from ..graph import FactorGraph, Flooding, Schedule
+from ..graph.inputs import MatrixLike
 from ..likelihoods import Gaussian, Likelihood
-from ..priors import Binary, Constellation, Prior
+from ..numerics.progress import Progress, progress_bar
+from ..priors import Prior
 from ..priors.binary import FAIR_SIGNS
-from .choice import enumeration_is_cheap
-from .convergence import DEFAULT_TOLERANCE
-from .result import Result
-from .scheduler import DEFAULT_ITERATIONS, Scheduler, warn_of
+from . import policy
+from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, BackendChoice, Request
+from .result import Result, result_of
+from .run import Run, half_steps
 
 UNKNOWN_GAUSSIAN, FLOODING = Gaussian(), Flooding()
 
 
 def infer(
-    matrix: Any,
+    matrix: MatrixLike,
     observations: npt.ArrayLike,
     *,
     prior: Prior | None = None,
     likelihood: Likelihood | None = None,
-    ansatz: Ansatz | None = None,
+    ansatz: Ansatz | str | None = None,
     schedule: Schedule | None = None,
     damping: float | None = None,
     max_iterations: int = DEFAULT_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
     pool: bool = False,
+    history: bool = True,
+    progress: bool = False,
 ) -> Result:
-    """Recover the symbols b from a `matrix` A (…, N, K) and noisy `observations` of A·b (…, N).
+    """Recover the symbols b from a matrix A and noisy observations of A·b.
 
-    By default the symbols are ±1 and the noise is Gaussian of unknown level. A stated `likelihood` is trusted
-    unless an `ansatz` is named, which takes it as a guess. `damping` is the weight of the old message. With `pool`,
-    all frames share one estimate of the noise. See `Scheduler` for `backend` and `tolerance`; beyond its choices,
-    "auto" here solves a frame exactly when that is cheapest and no way of iterating was asked for.
+    Parameters
+    ----------
+    matrix : array_like, sparse matrix, LinearOperator or PackedMatrix
+        A, (…, N, K), real or complex. Leading axes are frames, and broadcast against those of the observations.
+    observations : array_like
+        y, (…, N).
+    prior : Prior, optional
+        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    likelihood : Likelihood, optional
+        The noise; by default Gaussian of unknown level. A stated one is trusted unless an ansatz is named.
+    ansatz : Ansatz or {"bp", "rs", "1rsb", "resummed", "rs-paper"}, optional
+        The replica structure. All but "bp" take the likelihood as a guess, and tune its width.
+    schedule : Schedule, optional
+        The order of the messages; by default `Flooding`.
+    damping : float, optional
+        The weight of the old message, from 0 up to 1; by default the backend's.
+    max_iterations : int
+        The most iterations that a frame takes.
+    tolerance : float
+        A frame stops once D, the mean squared change of its beliefs as it would be without damping, is below this.
+        With 0 it takes all `max_iterations`.
+    backend : str or subclass of Backend
+        "auto", "dense", "covariance", "edges", "nodes", or a baseline: "exact", "lmmse", "matched".
+    pool : bool
+        Whether all frames share one estimate of the noise, and stop together.
+    history : bool
+        Whether to keep the beliefs of every iteration. Without them `Result.history` is empty.
+    progress : bool
+        Whether to show a progress bar on standard error.
 
+    Returns
+    -------
+    Result
+        Beliefs (…, K), the noise, and how the run went.
+
+    Warns
+    -----
+    InferenceWarning
+        If the answer is in doubt.
+
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
     >>> matrix, bits = rng.choice([-1, 1], (400, 100)) / 20, rng.choice([-1, 1], 100)
     >>> result = infer(matrix, matrix @ bits + rng.normal(0, 0.2, 400))
@@ -50,16 +93,19 @@ def infer(
     order = FLOODING if schedule is None else schedule
     if damping is not None and isinstance(order, Schedule):
         order = attrs.evolve(order, damping=damping)
-    plain = type(prior) in (Binary, Constellation) and type(graph.likelihood) is Gaussian and ansatz is None
-    free = backend == "auto" and order is FLOODING and tolerance != 0 and not pool
-    exactly = plain and free and enumeration_is_cheap(graph)
-    result = Scheduler(
-        graph,
-        ansatz,
-        order,
-        backend="exact" if exactly else backend,
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        pool=pool,
-    )._run()
-    return warn_of(attrs.evolve(result, reason="the frames are small enough to enumerate") if exactly else result)
+    request = Request(
+        graph, ansatz, order, backend=backend, max_iterations=max_iterations, tolerance=tolerance, pool=pool
+    )
+    choice = policy.choose(request, must_iterate=schedule is not None)
+    with progress_bar(choice.backend.numbers.size, "frames") if progress else nullcontext() as show:
+        stepper = partial(half_steps, request) if show is None else partial(_shown, show, request)
+        solution = policy.solve(request, choice, stepper, history)
+    return result_of(solution, tolerance, history)
+
+
+def _shown(show: Progress, request: Request, start: Run) -> Iterator[Run]:
+    for run in half_steps(request, start):
+        done = start.running.numbers[-1] + 1 - run.running.numbers.size
+        show(done, f"{run.backend.name}, iteration {run.running.iteration}")
+        yield run
+    show(start.running.numbers[-1] + 1, start.backend.name)

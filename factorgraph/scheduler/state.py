@@ -1,13 +1,16 @@
 """A run between two half-steps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
+from ..backends import Backend
 from ..graph import Turn
-from ..numerics.arrays import Field, Moments
-from .snapshot import Part, Snapshot
+from ..numerics.arrays import Array, Field, Moments
+from .parts import Part
+from .run import Run
+from .snapshot import ByFrame, Snapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,20 +20,21 @@ if TYPE_CHECKING:
 class State(Snapshot):
     """A `Snapshot` that also holds the messages. It never changes, so it can be kept, and resumed any number of times.
 
+    Attributes
+    ----------
+    turn : Turn or None
+        The half-step that led here; None at the start.
+
+    Examples
+    --------
     >>> graph = fg.FactorGraph([[1.0]], [0.5], likelihood=fg.Gaussian(1.0))
     >>> state = next(fg.Scheduler(graph, backend="nodes").steps())
     >>> print(state.turn, "|", round(state.to_variable(factor=0, variable=0).field, 6))
     all factors → all variables | 0.5
     """
 
-    #: The half-step that led here; None at the start.
     turn: Turn | None
-    #: How many half-steps of the unfinished iteration are done.
-    _position: int
-    #: The running frames as the last finished iteration left them.
-    _before: Part
-    #: The parts of each finished iteration, without their messages.
-    _history: tuple[tuple[Part, ...], ...]
+    _run: Run
 
     def to_variable(self, factor: int, variable: int) -> Field:
         """The last message from a factor to a variable; its `field` is the paper's m̂_μk.
@@ -53,19 +57,27 @@ class State(Snapshot):
             raise ValueError("only the messages of a real alphabet can be drawn; read them with to_variable")
         view, from_factors = graph.to_networkx(), self.turn is not None and self.turn.sender == "factors"
         messages = [self._on_edge(mu, k, 0 if from_factors else 1)[0] for mu, k in np.ndindex(graph.shape)]
-        title = "start" if self.turn is None else f"iteration {self.iteration + (self._position > 0)}: {self.turn}"
+        title = "start" if self.turn is None else f"iteration {self.iteration + (self._run.position > 0)}: {self.turn}"
         label = r"message $\hat m_{\mu k}$" if from_factors else r"message $m_{\mu k}$"
         return draw_messages(view, np.reshape(messages, graph.shape), self.mean.ravel(), title, label, axes)
 
-    def _on_edge(self, factor: int, variable: int, side: int) -> list[Any]:
-        rows, columns = self._backend.frames.operator.shape
+    def _on_edge(self, factor: int, variable: int, side: int) -> list[ByFrame]:
+        rows, columns = self._backend.operator.shape
         if not (0 <= factor < rows and 0 <= variable < columns):
             raise ValueError(f"there is no edge ({factor}, {variable}) among {rows} factors and {columns} variables")
 
-        def pick(part: Part) -> Any:
+        def pick(part: Part) -> Array:
             return np.transpose(self._backend.take(part.numbers).on_edge(part.messages, factor, variable)[side])
 
         return [self._plain(values) for values in self._gather(pick).T]
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> dict[str, object]:
         return {"turn": str(self.turn or "start"), **super()._figures()}
+
+
+def state_of(backend: Backend, run: Run) -> State:
+    return State(backend, (*run.stopped, run.running), run.running.iteration, run.turn, run)
+
+
+def run_of(state: State) -> Run:
+    return state._run

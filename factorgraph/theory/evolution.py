@@ -15,11 +15,11 @@ from ..graph import Model
 from ..likelihoods import Likelihood
 from ..numerics import checks
 from ..priors import Binary, Prior
-from .observations import ObservationChannel
+from .observations import ObservationSide
 from .phases import FixedPointCurve
 from .records import CriticalPoint, FixedPoint, PhaseDiagram, Thresholds, Trajectory
 from .recursion import IGNORANCE, Recursion
-from .symbols import SymbolChannel
+from .symbols import SymbolSide
 
 Family = Callable[[float], Likelihood]
 
@@ -61,8 +61,8 @@ class DensityEvolution:
         parts = 2 if self.is_complex or self.prior.is_complex else 1
         # One draw shows up a likelihood that has no parameters yet, or cannot be complex.
         self.true.observe(np.zeros(1, complex if parts == 2 else float), np.random.default_rng(0))
-        symbols = SymbolChannel(self.prior)
-        observations = ObservationChannel(self.true, assumed, ansatz, symbols.power, self.energy)
+        symbols = SymbolSide(self.prior, ansatz)
+        observations = ObservationSide(self.true, assumed, ansatz, symbols.power, self.energy)
         recursion = Recursion(symbols, observations, self.energy, self.normalise == "rows", parts)
         object.__setattr__(self, "_recursion", recursion)
 

@@ -4,11 +4,12 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
-from ..ansatz import BP, RS, Ansatz, OneRSB, Resummed
-from ..ansatz.gaussian_rule import GaussianTuner, make_tuner
-from ..ansatz.rules import Observed, TunedAnsatz
+from ..ansatz import Ansatz
+from ..ansatz.replicas import is_built_in
+from ..channels import Observed, output_channel
 from ..likelihoods import AdditiveNoise, Cavity, Gaussian, Likelihood
 from ..numerics.arrays import Array
 from ..numerics.quadrature import Smoothed, quadrature_nodes
@@ -27,20 +28,20 @@ class Nodes(NamedTuple):
     truth: Smoothed
 
 
-class ObservationChannel:
+class ObservationSide:
     def __init__(self, true: Likelihood, assumed: Likelihood, ansatz: Ansatz, power: float, unit: float) -> None:
         """`power` is the alphabet's, and `unit` the energy of a row or a column, which sets the units of y."""
-        self.true, self.assumed, self.ansatz, self.power = true, assumed, ansatz, power
+        self.true, self.assumed, self.power = true, assumed, power
         self.floor = ADDITIVE_FLOOR * unit * power
         self.is_additive = isinstance(true, AdditiveNoise) and isinstance(assumed, AdditiveNoise)
-        self._tuner = make_tuner(ansatz, assumed, pool=False)
+        self._output = output_channel(self._observed(0.0, 0.0), assumed, ansatz, pool=False)
         self._variance = true.variance if type(true) is Gaussian else None
-        estimates_it = isinstance(self._tuner, GaussianTuner) and not self._tuner.trusts and type(true) is Gaussian
-        is_told = type(ansatz) in (BP, RS, OneRSB, Resummed) and (assumed is true or assumed == true)
+        estimates_it = self._output.is_gaussian and not self._output.trusts and type(true) is Gaussian
+        is_told = is_built_in(ansatz) and (assumed is true or assumed == true)
         #: Whether the detector is the Bayes-optimal one, so that E = F = Γ.
         self.is_matched = bool(estimates_it or is_told)
         self.is_noiseless = self._variance is not None and self._variance < 1e3 * self.floor
-        self.has_closed_form = self._variance is not None and isinstance(self._tuner, GaussianTuner)
+        self.has_closed_form = self._variance is not None and self._output.is_gaussian
         #: How well a step is known: tuning and learning stop long before rounding.
         self.accuracy = 1e-10 if self.has_closed_form or self.is_matched else 1e-5
 
@@ -51,10 +52,10 @@ class ObservationChannel:
         if self.is_matched:
             information = self._fisher_information(overlaps, row_energy)
             return Signal(information, information, information), self.assumed
-        if self.is_additive and isinstance(self._tuner, GaussianTuner):
-            return self._gaussian_signal(self._tuner, overlaps, row_energy), self.assumed
+        if self.is_additive and self._output.is_gaussian:
+            return self._gaussian_signal(overlaps, row_energy), self.assumed
         cavity, truth = self._nodes(overlaps, row_energy, pieces=4)
-        rule = TunedAnsatz.fit(self.ansatz, self.assumed, cavity, previous, self.floor)
+        rule = self._output.tune(cavity, previous, self.floor)
         value, slope = rule.score(cavity)
         # Integrating by parts gives the mean derivative of g in the true field, its jumps included.
         averages = (cavity.average(terms) for terms in (value * truth.first, value**2, slope))
@@ -76,7 +77,7 @@ class ObservationChannel:
         cavity, truth = self._nodes(overlaps, row_energy)
         return cavity.average(truth.first**2)
 
-    def _gaussian_signal(self, tuner: GaussianTuner, overlaps: Overlaps, row_energy: float) -> Signal:
+    def _gaussian_signal(self, overlaps: Overlaps, row_energy: float) -> Signal:
         """A linear g needs only the residuals' power."""
         error = self._error(overlaps, row_energy)
         if self._variance is None:
@@ -84,17 +85,14 @@ class ObservationChannel:
             power = cavity.average(cavity.residual**2)
         else:
             power = self._variance + error
-        signal_power = row_energy * self.power
-        figures = [
-            math.sqrt(signal_power + max(power - error, 0)),
-            signal_power,
-            self.floor,
-            power,
-            row_energy * overlaps.variance,
-        ]
-        y, signal_powers, floor, squares, variance = np.reshape(figures, (5, 1, 1))
-        precision = tuner.fit(Observed(y, None, signal_powers, floor), squares, variance)[0].precision(variance).item()
-        return Signal(precision, precision**2 * power, precision)
+        output = attrs.evolve(self._output, observed=self._observed(row_energy * self.power, max(power - error, 0)))
+        slope = output.tune_to_power(*np.reshape([power, row_energy * overlaps.variance], (2, 1, 1)))[0].item()
+        return Signal(slope, slope**2 * power, slope)
+
+    def _observed(self, signal_power: float, noise: float) -> Observed:
+        """One observation with the mean square of them all."""
+        y, signal_powers, floor = np.reshape([math.sqrt(signal_power + noise), signal_power, self.floor], (3, 1, 1))
+        return Observed(y, None, signal_powers, floor)
 
     def _nodes(self, overlaps: Overlaps, row_energy: float, pieces: int = 1) -> Nodes:
         if self.is_additive:

@@ -5,16 +5,16 @@ import math
 import attrs
 
 from ..likelihoods import Likelihood
-from .observations import ObservationChannel
-from .symbols import Overlaps, Signal, SymbolChannel
+from .observations import ObservationSide
+from .symbols import Overlaps, Signal, SymbolSide
 
 IGNORANCE = Signal(0.0, 0.0, 0.0)
 
 
 @attrs.frozen(eq=False)
 class Recursion:
-    symbols: SymbolChannel
-    observations: ObservationChannel
+    symbols: SymbolSide
+    observations: ObservationSide
     #: The energy of a row if `fixed_rows`, else of a column; the other follows from the load.
     energy: float
     fixed_rows: bool

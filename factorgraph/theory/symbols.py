@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..ansatz import Ansatz
+from ..channels import input_channel
 from ..numerics.arrays import Array, Field
 from ..priors import Binary, Constellation, Prior
+from ..priors.base import coordinates, grid_levels
 
 #: The noise is integrated over this many standard deviations, and further if the first wrong decision lies beyond.
 REACH, FURTHEST_REACH = 8.5, 39.0
@@ -35,17 +38,23 @@ class Overlaps(NamedTuple):
     q: float
 
 
-class SymbolChannel:
-    def __init__(self, prior: Prior) -> None:
+class SymbolSide:
+    def __init__(self, prior: Prior, ansatz: Ansatz) -> None:
         log_weights = prior.log_weights
         if log_weights is not None and log_weights.size > len(prior.points):
             raise ValueError("prior differs from symbol to symbol; the theory needs one prior for all")
         self.prior, self.power = prior, prior.power
         # A square grid is two independent copies of a real alphabet.
-        levels = prior._levels if type(prior) is Constellation and prior.is_complex and log_weights is None else None
+        levels = (
+            grid_levels(prior) if type(prior) is Constellation and prior.is_complex and log_weights is None else None
+        )
         self._copies, self._part = (1, prior) if levels is None else (2, Constellation(levels))
-        self._log_weights = None if log_weights is None else log_weights.reshape(1, -1)
-        self._points = self._part._coordinates(np.dtype(float))
+        self._input = input_channel(
+            self._part, ansatz, None if log_weights is None else log_weights.reshape(1, 1, -1), 1
+        )
+        if not self._input.is_bayesian:
+            raise ValueError("the prior or the ansatz has its own rule for beliefs; the theory needs Bayes' rule")
+        self._points = coordinates(self._part)
         self._weights = special.softmax(np.zeros(len(self._points)) if log_weights is None else log_weights.ravel())
         distances = np.linalg.norm(self._points[:, None] - self._points, axis=-1)
         #: Half the smallest distance between two points.
@@ -61,16 +70,16 @@ class SymbolChannel:
         return self._known[signal]
 
     def _overlaps(self, signal: Signal) -> Overlaps:
-        evidence, weights = self._nodes(signal)
-        mean, variance = self._part.belief(evidence, self._log_weights)
+        fields, weights = self._nodes(signal)
+        mean, variance = self._input(fields)
         miss = self._points[: len(mean), None] - mean
         sums = np.array([miss * miss, variance, miss * mean, mean * mean]).sum(axis=-1).reshape(4, -1) @ weights.ravel()
         return Overlaps(*(self._copies * sums).tolist())
 
     def information(self, signal: Signal) -> float:
         """The mutual information between a symbol and its field, in nats."""
-        evidence, weights = self._nodes(signal)
-        logits = self._part.log_belief(evidence, self._log_weights)[:, :, 0]
+        fields, weights = self._nodes(signal)
+        logits = self._input.log_belief(fields)[:, :, 0]
         own = np.arange(len(logits))
         surprise = np.logaddexp.reduce(logits, axis=-1) - logits[own, :, own]
         doubt = np.sum(weights * np.where(weights > 0, surprise, 0))
@@ -78,7 +87,7 @@ class SymbolChannel:
 
     def error_rates(self, signal: Signal) -> tuple[float, float]:
         """The bit and symbol error rates of the most probable point, with full relative accuracy however small."""
-        if type(self.prior) is Binary and self._log_weights is None:
+        if type(self.prior) is Binary and self._input.log_weights is None:
             return (math.erfc(signal.E / math.sqrt(2 * signal.F)) / 2 if signal.F > 0 else 0.5,) * 2
         joint = self._weights[:, None] * self._confusion(signal)
         if self._copies == 2:
@@ -105,7 +114,7 @@ class SymbolChannel:
             step /= 3
         z, weights = _normal_grid(float(reach), float(step), planar)
         # By symmetry one point of ±1 stands for both.
-        alone = type(self._part) is Binary and self._log_weights is None
+        alone = type(self._part) is Binary and self._input.log_weights is None
         points, chances = (self._points[:1], np.ones(1)) if alone else (self._points, self._weights)
         field = signal.E * points[:, None] + deviation * z
         return Field(field, np.array(signal.precision)), chances[:, None] * weights
@@ -121,7 +130,7 @@ class SymbolChannel:
         gain = slopes[:, :, None] - slopes[:, None]
         centres = Field(signal.E * points, np.array(signal.precision))
         rows = []
-        for heights in self._part.log_belief(centres, self._log_weights)[:, 0]:
+        for heights in self._input.log_belief(centres)[:, 0]:
             with np.errstate(divide="ignore", invalid="ignore"):
                 crossing = (heights - heights[:, None]) / gain
             enters = np.fmax.reduce(np.where(gain > 0, crossing, 0), axis=-1, initial=0)

@@ -4,11 +4,13 @@ from contextlib import closing
 from pathlib import Path
 
 import attrs
+import numpy as np
 import pytest
 from factorgraph_models import CDMA
 from scipy import stats
 
 import factorgraph as fg
+from factorgraph.backends.dense import Dense
 from factorgraph.experiments.trials import Job
 
 SMALL = CDMA(users=30, chips=120)
@@ -95,3 +97,45 @@ def test_a_version_1_store_opens_and_resumes(tmp_path, computed):
     assert stored.results[0].point["chips"] == 120
     assert fg.simulate(SMALL, ["rs", "bp"], trials=32, store=store)["rs"].trials == 32
     assert computed == [(24, 32)]
+
+
+def test_a_field_gained_since_does_not_orphan_a_sweep(tmp_path, computed):
+    def model(fields, **values):
+        notebook = {"CDMA": CDMA, "attrs": attrs, "__name__": "__main__"}
+        exec(f"@attrs.frozen(kw_only=True)\nclass Mine(CDMA):\n {fields}", notebook)
+        return notebook["Mine"](users=30, chips=120, **values)
+
+    options = {"ansatze": "rs", "store": tmp_path / "runs.sqlite"}
+    fg.simulate(model("pass"), trials=8, **options)
+    gained = "taps: tuple = attrs.field(factory=list, converter=tuple)"
+    fg.simulate(model(gained), trials=16, **options)
+    fg.simulate(model(gained, taps=[1]), trials=8, **options)
+    assert computed == [(0, 8), (8, 16), (0, 8)]
+    assert [(row.point.get("taps"), row.trials) for row in fg.load_store(options["store"])] == [(None, 16), ([1], 8)]
+
+
+def test_a_version_1_store_resumes_after_a_detector_gains_a_field(tmp_path, computed):
+    gained = attrs.make_class(
+        "Detector", {"patience": attrs.field(default=3, kw_only=True)}, (fg.Detector,), frozen=True
+    )
+    gained.__module__ = fg.Detector.__module__
+    store = shutil.copy(Path(__file__).with_name("store_v1.sqlite"), tmp_path)
+    detectors = {"rs": gained(fg.RS()), "bp": gained(fg.BP())}
+    assert fg.simulate(SMALL, detectors, trials=32, store=store)["rs"].trials == 32
+    assert computed == [(24, 32)]
+
+
+def test_a_mended_algorithm_starts_a_new_row(tmp_path, computed, monkeypatch):
+    store = shutil.copy(Path(__file__).with_name("store_v1.sqlite"), tmp_path)
+    monkeypatch.setattr(Dense, "revision", 7)
+    fg.simulate(SMALL, ["rs", "bp"], trials=8, store=store)
+    assert computed == [(0, 8)]
+    rows = [(row.point.get("revisions"), row.trials) for row in fg.load_store(store)]
+    assert rows == [(None, 24)] * 2 + [("dense 7", 8)] * 2
+
+
+def test_an_unchanged_revision_still_gives_the_stored_counts():
+    """If this fails, an algorithm has changed: raise its revision."""
+    stored = fg.load_store(Path(__file__).with_name("store_v1.sqlite"))
+    for old, new in zip(stored, fg.simulate(SMALL, ["rs", "bp"], trials=24), strict=True):
+        assert np.array_equal(old.ber_by_iteration, new.ber_by_iteration)

@@ -5,6 +5,7 @@ from scipy import integrate, special, stats
 from support import UserLaplace, problem
 
 import factorgraph as fg
+from factorgraph.likelihoods.base import interpolated
 
 CLOSED = [
     fg.Gaussian(0.3),
@@ -90,7 +91,7 @@ def test_a_likelihood_that_is_not_additive(y, field, variance):
 @pytest.mark.parametrize("variance", [np.array([0.07]), np.geomspace(1e-4, 10, 500)])
 def test_the_tables_meet_the_closed_form(variance):
     y = np.append(np.random.default_rng(0).laplace(0, 0.6, 499), 1e4)
-    tabulated = UserLaplace(0.3)._interpolated(y, np.zeros(500), variance)
+    tabulated = interpolated(UserLaplace(0.3), y, np.zeros(500), variance)
     assert_derivatives(tabulated[:2], fg.Laplace(0.3).smoothed(y, 0, variance)[:2], 1, 1e-3)
 
 
@@ -122,9 +123,9 @@ def test_a_noise_object_that_changes_is_tabulated_again():
         log_density, sample = UserLaplace.log_density, UserLaplace.sample
 
     noise, arguments = Mutable(), (np.array([0.5]), np.zeros(1), np.array([0.1]))
-    noise._interpolated(*arguments)
+    interpolated(noise, *arguments)
     noise.scale = 0.2
-    assert noise._interpolated(*arguments).first == pytest.approx(fg.Laplace(0.2).smoothed(*arguments).first, rel=1e-3)
+    assert interpolated(noise, *arguments).first == pytest.approx(fg.Laplace(0.2).smoothed(*arguments).first, rel=1e-3)
 
 
 @pytest.mark.parametrize("fault", [lambda noise: np.log(noise), lambda noise: -np.sum(noise**2)], ids=["NaN", "shape"])

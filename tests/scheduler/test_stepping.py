@@ -108,3 +108,15 @@ def test_objects_print_and_draw():
     plt.close("all")
     with pytest.raises(ValueError, match="at most 600"):
         fg.Scheduler(graph(100, 30)).start().draw()
+
+
+def test_run_follows_a_subclass_through_steps():
+    turns = []
+
+    class Watched(fg.Scheduler):
+        def steps(self, start=None):
+            for state in super().steps(start):
+                turns.append(state.turn)
+                yield state
+
+    assert Watched(graph(120, 30)).run().iterations == len(turns) / 2

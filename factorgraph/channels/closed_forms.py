@@ -1,0 +1,49 @@
+"""The one place that picks a channel. A closed form serves only where no subclass overrides what it stands in for."""
+
+import numpy as np
+
+from ..ansatz import Ansatz
+from ..ansatz.replicas import has_variable_side, is_built_in, wants_paper_estimate
+from ..likelihoods import Gaussian, Likelihood
+from ..numerics.arrays import Array, Field
+from ..priors import Binary, Prior
+from ..priors.base import grid_levels, has_own_rule, moments_of
+from .gaussian import GaussianOutput
+from .input import GridInput, InputChannel, MomentInput, SignInput
+from .output import OutputChannel
+from .records import Observed
+
+
+def output_channel(observed: Observed, likelihood: Likelihood, ansatz: Ansatz, pool: bool) -> OutputChannel:
+    if type(likelihood) is Gaussian and is_built_in(ansatz):
+        return GaussianOutput(observed=observed, likelihood=likelihood, ansatz=ansatz, pool=pool)
+    if wants_paper_estimate(ansatz):
+        raise ValueError('noise_estimate="paper" is for plain RS with Gaussian noise; use the default estimate')
+    return OutputChannel(observed, likelihood, ansatz, pool)
+
+
+def input_channel(prior: Prior, ansatz: Ansatz, log_weights: Array | None, symbols: int) -> InputChannel:
+    if has_variable_side(ansatz) or has_own_rule(prior):
+        return _following_overrides(InputChannel(prior, ansatz, log_weights), _probe(prior, symbols))
+    if isinstance(prior, Binary):
+        return SignInput(prior, ansatz, log_weights)
+    on_grid = log_weights is None and grid_levels(prior) is not None
+    return (GridInput if on_grid else InputChannel)(prior, ansatz, log_weights)
+
+
+def _following_overrides(general: InputChannel, probe: Field) -> InputChannel:
+    """An override may be only a faster way to the same belief, which enumeration and the theory can then follow."""
+    prior, first = general.prior, general.take(slice(1))
+    kind = InputChannel if type(prior).belief is Prior.belief else MomentInput
+    own = kind(prior, first.ansatz, first.log_weights)(probe)
+    bayes = moments_of(prior, Prior.log_belief(prior, probe, first.log_weights), probe.field.shape)
+    as_points, as_bayes = (np.allclose(own, other, 1e-5, 1e-5 * prior.power) for other in (first(probe), bayes))
+    if not as_points and (len(prior.points) > 2 or has_variable_side(first.ansatz)):
+        raise ValueError(f"estimates and LLRs cannot follow {type(prior).__name__}.belief; override log_belief instead")
+    return kind(prior, first.ansatz, general.log_weights, is_bayesian=as_points and as_bayes)
+
+
+def _probe(prior: Prior, symbols: int) -> Field:
+    """Cavity fields from vague to certain."""
+    precision = np.geomspace(1e-2, 1e3, 24)[:, None] / prior.power * np.ones(symbols * (1 + prior.is_complex))
+    return Field(precision * np.random.default_rng(0).normal(0, prior.power**0.5, precision.shape), precision)

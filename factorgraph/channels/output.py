@@ -1,0 +1,134 @@
+"""The factors' side: from the cavity's mean and variance to g and its slope, for any likelihood and ansatz."""
+
+from functools import cached_property
+from typing import ClassVar, Self
+
+import attrs
+import numpy as np
+
+from ..ansatz import BP, Ansatz, Smoother
+from ..ansatz.base import Parameters, Score
+from ..likelihoods import AdditiveNoise, Cavity, Likelihood
+from ..numerics.arrays import Array, Moments, Precision, object_array, take_frames
+from .records import Fitted, Observed, Tuning
+
+#: A step is tuned on at most this many observations, drawn at random; more would only cost time.
+LARGEST_POOL, WILDEST = 30_000, 8
+
+
+@attrs.frozen(eq=False)
+class TunedAnsatz:
+    """The rule of one frame, of one pool of frames, or of one step of the theory."""
+
+    ansatz: Ansatz
+    smoother: Smoother
+    parameters: Parameters
+
+    def score(self, cavity: Cavity) -> Score:
+        value, slope = self.ansatz.score(self.smoother, cavity, self.parameters)
+        scale = self.parameters.get("scale", 1.0)
+        return Score(scale * value, scale * slope)
+
+
+@attrs.frozen(eq=False, slots=False)
+class OutputChannel:
+    """The likelihood and the ansatz, on some frames' observations. This form works a frame at a time, in doubles."""
+
+    #: Whether the noise is Gaussian and g is linear in the residual, so that the residuals' power tells all.
+    is_gaussian: ClassVar[bool] = False
+
+    observed: Observed
+    likelihood: Likelihood
+    ansatz: Ansatz
+    #: Whether the frames share one estimate of the noise.
+    pool: bool
+
+    def __call__(self, cavity: Moments, previous: Tuning | None) -> tuple[Score, Tuning]:
+        """Tune on the rows' cavities, whose variance is (B, N) or (B, 1), and score those rows."""
+        y, informative, _, floor = self.observed
+        groups = 1 if self.pool else len(y)
+        floors = np.broadcast_to(floor, (len(y), 1))[:, 0]
+        informative = np.broadcast_to(True if informative is None else informative, y.shape).reshape(groups, -1)
+        rules, scores, figures = [], [], []
+        for group, rows in enumerate(_cavities(y, Moments(cavity.mean, cavity.variance + floor), groups)):
+            sample = _sample(rows, informative[group])
+            before = None if previous is None or previous.fitted is None else previous.fitted[group].likelihood
+            rules.append(self.tune(sample, before, float(floors[group])))
+            scores.append(rules[-1].score(rows))
+            slope = float(scores[-1].slope.mean())
+            misfit = float(np.mean(scores[-1].value ** 2)) / slope if slope > 0 else np.inf
+            figures.append([sample.excess_variance(), sample.average(sample.residual**2), misfit])
+        noise, power, misfits = np.array(figures).T[..., None]
+        return _joined(scores, y.shape, y.dtype), Tuning(
+            noise.astype(y.dtype) if isinstance(self.likelihood, AdditiveNoise) else None,
+            power,
+            None if self.likelihood.is_learned else misfits,
+            object_array([Fitted(rule.smoother.likelihood, rule.parameters) for rule in rules]),
+            rule=object_array(rules),
+        )
+
+    def score(self, observations: Array, cavity: Moments, tuning: Tuning) -> Score:
+        """g and its slope under a step's tuning, for any arrays (B, …) that broadcast."""
+        pairs = zip(tuning.rule, _cavities(observations, cavity, len(tuning.rule)), strict=True)
+        shape = np.broadcast_shapes(observations.shape, cavity.mean.shape)
+        return _joined([rule.score(rows) for rule, rows in pairs], shape, cavity.mean.dtype)
+
+    def tune(self, sample: Cavity, previous: Likelihood | None, floor: float) -> TunedAnsatz:
+        """Learn the likelihood from a sample of rows or of quadrature nodes, and tune the ansatz on it."""
+        likelihood = self.likelihood.learn(sample, previous) if self.likelihood.is_learned else self.likelihood
+        smoother = Smoother(likelihood, sample, floor)
+        return TunedAnsatz(self.ansatz, smoother, self.ansatz.tune(smoother))
+
+    def tune_to_power(self, power: Array, variance: Array) -> tuple[Array, Tuning]:
+        """If it `is_gaussian`: the slope of g and the tuning, from the squared residuals and X, (B, N) or (B, 1)."""
+        raise NotImplementedError
+
+    def at_posterior(self, power: Array) -> Tuning:
+        """The tuning of a backend that uses no ansatz, from the posterior mean of the squared residuals, (B, 1)."""
+        noise = power if isinstance(self.likelihood, AdditiveNoise) else None
+        return Tuning(noise, power, None, object_array([Fitted(self.likelihood, {"W": 0.0})]))
+
+    def fitted(self, tuning: Tuning, variance: Array) -> Array:
+        """Each frame's `Fitted`, given its mean X, (B,)."""
+        assert tuning.fitted is not None
+        return tuning.fitted
+
+    @cached_property
+    def trusts(self) -> bool:
+        """Whether the likelihood is taken as stated, with nothing tuned or learned."""
+        return type(self.ansatz) is BP and not self.likelihood.is_learned
+
+    @property
+    def fixed_noise(self) -> Array | None:
+        """The variance of Gaussian noise, (B, 1) or (1, 1), if it does not change from step to step."""
+        return None
+
+    def average(self, values: Array) -> Array:
+        """The mean over each frame's rows, or over all frames if they pool."""
+        means = self.observed.row_mean(values)
+        return means.mean(axis=0, keepdims=True) if self.pool else means
+
+    def take(self, frames: Array | slice) -> Self:
+        return attrs.evolve(self, observed=take_frames(self.observed, frames))
+
+
+def _cavities(observations: Array, cavity: Moments, groups: int) -> list[Cavity]:
+    y, mean = np.broadcast_arrays(observations, cavity.mean)
+    variance = cavity.variance if cavity.variance.size == groups else np.broadcast_to(cavity.variance, mean.shape)
+    parts = (np.asarray(part, float).reshape(groups, -1) for part in (y, mean, variance))
+    return [Cavity(*group) for group in zip(*parts, strict=True)]
+
+
+def _joined(scores: list[Score], shape: tuple[int, ...], dtype: Precision) -> Score:
+    return Score(*(np.array(part, dtype).reshape(shape) for part in zip(*scores, strict=True)))
+
+
+def _sample(cavity: Cavity, informative: Array) -> Cavity:
+    if informative.size <= LARGEST_POOL and informative.all():
+        return cavity
+    rows = np.flatnonzero(informative)
+    if rows.size > LARGEST_POOL:
+        # The wildest residuals are always among them: a likelihood that has not seen one would believe it.
+        wildest = rows[np.argpartition(np.abs(cavity.residual[rows]), -WILDEST)[-WILDEST:]]
+        rows = np.union1d(np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False), wildest)
+    return Cavity(cavity.observation[rows], cavity.mean[rows], take_frames(cavity.variance, rows))

@@ -1,0 +1,55 @@
+"""What an output channel is given, and what it finds."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ..ansatz.base import Parameters
+from ..likelihoods import Likelihood
+from ..numerics.arrays import Array
+
+
+class Observed(NamedTuple):
+    """The observations of B frames, (B, N), with what tuning needs to know about them."""
+
+    values: Array
+    #: (B, N): false for a row of zeros, which may be padding and so says nothing of the noise. None if there is none.
+    informative: Array | None
+    #: (B, 1): the mean square of the noiseless field.
+    signal_power: Array
+    #: (B, 1): rounding error as a variance. It keeps zero noise finite, in any units.
+    floor: Array
+
+    @property
+    def rows(self) -> Array | int:
+        """How many rows are informative, (B, 1) or one number."""
+        return self.values.shape[1] if self.informative is None else np.asarray(self.informative.sum(1)[:, None])
+
+    def row_mean(self, values: Array) -> Array:
+        """The mean over the informative rows, (B, 1)."""
+        if values.shape[1] == 1:
+            return values
+        where = True if self.informative is None else self.informative
+        return np.asarray(np.add.reduce(values, axis=1, keepdims=True, where=where) / self.rows, values.dtype)
+
+
+class Tuning(NamedTuple):
+    """What a step found out about the noise; each array is (B, 1)."""
+
+    noise_variance: Array | None
+    residual_power: Array
+    #: F/E where the likelihood is trusted, so far from 1 if it should not be. None where it is tuned or learned.
+    misfit: Array | None = None
+    #: (B,) `Fitted`. None where the likelihood and the parameters follow from the noise variance.
+    fitted: Array | None = None
+    #: Where the step used more noise than was stated, so that the run must not end on it.
+    provisional: Array | None = None
+    #: The channel's own record of how the factors send in this step.
+    rule: Any = None
+
+
+@attrs.frozen
+class Fitted:
+    likelihood: Likelihood
+    parameters: Parameters

@@ -1,0 +1,103 @@
+"""The rows of a study: rates and intervals from a sweep's sums."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ..graph import Model
+from ..numerics.arrays import Array, T
+from .detector import Detector
+from .intervals import error_rate_interval, mean_margin
+from .points import Point
+from .tally import Tally
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Estimate:
+    """One detector at one point. Rates are None if no trial finished; intervals are at 95%."""
+
+    #: The values of the swept parameters.
+    point: Point
+    #: The detector's name.
+    ansatz: str
+    ber: float | None
+    ber_interval: tuple[float, float]
+    bit_errors: int
+    bits: int
+    trials: int
+    #: How many of the trials raised an error, and the first few messages.
+    failed: int
+    failures: tuple[str, ...]
+    ser: float | None
+    frame_error_rate: float | None
+    converged_share: float | None
+    #: Time spent detecting, summed over the workers.
+    seconds: float
+    backend: str
+    ber_by_iteration: Array
+    #: Half the width of the interval about each of those.
+    margin_by_iteration: Array
+    D_by_iteration: Array
+    #: Both None in results read from a store.
+    model: Model | None = attrs.field(repr=False)
+    detector: Detector | None = attrs.field(repr=False)
+
+
+@attrs.frozen(kw_only=True)
+class Difference:
+    """The bit error rate of `ansatz` less that of `reference`, on the same trials."""
+
+    point: Point
+    ansatz: str
+    reference: str
+    difference: float
+    interval: tuple[float, float]
+
+
+def estimate(point: Point, name: str, tally: Tally, model: Model | None, detector: Detector | None) -> Estimate:
+    finished = tally.trials - tally.failed
+
+    def rate(count: int, total: int) -> float | None:
+        return count / total if total else None
+
+    def listed(sums: list[T]) -> list[T]:
+        return list(sums) if finished else []
+
+    sums = zip(listed(tally.errors_by_iteration), listed(tally.squares_by_iteration), strict=True)
+    return Estimate(
+        point=point,
+        ansatz=name,
+        ber=rate(tally.bit_errors, tally.bits),
+        ber_interval=error_rate_interval(tally),
+        bit_errors=tally.bit_errors,
+        bits=tally.bits,
+        trials=tally.trials,
+        failed=tally.failed,
+        failures=tuple(tally.reasons),
+        ser=rate(tally.symbol_errors, tally.symbols),
+        frame_error_rate=rate(tally.frame_errors, tally.frames),
+        converged_share=rate(tally.converged, tally.frames),
+        seconds=tally.seconds,
+        backend="+".join(tally.backends),
+        ber_by_iteration=np.array([errors / tally.bits for errors in listed(tally.errors_by_iteration)]),
+        margin_by_iteration=np.array([min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]),
+        D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
+        model=model,
+        detector=detector,
+    )
+
+
+def differences(point: Point, names: Sequence[str], tallies: Sequence[Tally]) -> list[Difference]:
+    """Each detector against each earlier one."""
+    found = []
+    for index, tally in enumerate(tallies):
+        for earlier in range(index if tally.bits else 0):
+            trials, total, squares = tally.pairs[earlier]
+            if trials:
+                bits = tally.bits / (tally.trials - tally.failed)
+                mean, margin = total / trials / bits, mean_margin(trials, total, squares) / bits
+                interval = (max(mean - margin, -1.0), min(mean + margin, 1.0))
+                pair = {"ansatz": names[index], "reference": names[earlier]}
+                found.append(Difference(point=point, difference=mean, interval=interval, **pair))
+    return found

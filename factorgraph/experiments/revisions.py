@@ -1,0 +1,28 @@
+"""Which of a job's algorithms have changed since release 1.0.0, so that old counts and new ones never mix."""
+
+from ..backends import BACKENDS
+from ..priors import Prior
+from ..priors.base import has_own_rule
+from ..scheduler import policy
+from .detector import Detector
+from .trials import Job
+
+
+def revisions(job: Job) -> dict[str, int]:
+    """The revision of each part that may run, where that is not its first."""
+    found: dict[str, int] = {}
+    for detector in job.detectors:
+        found |= _of_detector(detector)
+    prior = job.model.prior()
+    if has_own_rule(prior) or type(prior).labels is not Prior.labels:
+        found["prior"] = 2
+    return {name: revision for name, revision in sorted(found.items()) if revision != 1}
+
+
+def _of_detector(detector: Detector) -> dict[str, int]:
+    if not isinstance(detector.backend, str):
+        return {detector.backend.name: detector.backend.revision}
+    is_free = detector.backend == "auto" and policy.is_free(detector.ansatz, detector.schedule)
+    names = policy.candidates(is_free) if detector.backend == "auto" else [detector.backend]
+    found = {name: max(kind.revision for kind in BACKENDS[name]) for name in names}
+    return found | ({"policy": policy.REVISION} if is_free else {})

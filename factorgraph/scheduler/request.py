@@ -1,0 +1,35 @@
+"""A problem, and all that is asked of the way to solve it."""
+
+from typing import TypeAlias
+
+import attrs
+
+from ..ansatz import Ansatz
+from ..ansatz.replicas import as_ansatz
+from ..backends import BACKENDS, Backend
+from ..graph import FactorGraph, Flooding, Schedule
+from ..numerics import checks
+
+DEFAULT_ITERATIONS, DEFAULT_TOLERANCE = 100, 1e-6
+
+BackendChoice: TypeAlias = str | type[Backend]
+
+
+def check_backend(instance: object, attribute: object, value: object) -> None:
+    if not (issubclass(value, Backend) if isinstance(value, type) else value in ("auto", *BACKENDS)):
+        raise ValueError(f"backend must be one of auto, {', '.join(BACKENDS)}, or a subclass of Backend, not {value!r}")
+
+
+@attrs.frozen(eq=False, slots=False)
+class Request:
+    graph: FactorGraph
+    ansatz: Ansatz | None = attrs.field(default=None, converter=as_ansatz)
+    schedule: Schedule = Flooding()
+    backend: BackendChoice = attrs.field(default="auto", kw_only=True, validator=check_backend)
+    max_iterations: int = attrs.field(default=DEFAULT_ITERATIONS, kw_only=True, validator=checks.count())
+    tolerance: float = attrs.field(default=DEFAULT_TOLERANCE, kw_only=True, validator=checks.non_negative)
+    pool: bool = attrs.field(default=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        checks.check_instance("graph", self.graph, FactorGraph, "FactorGraph(matrix, observations)")
+        checks.check_instance("schedule", self.schedule, Schedule, "Flooding()")
