@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from .errors import Refusal, reading
+from .errors import Refusal, decoding, reading
 from .limits import MAX_BYTES, check_size
 from .matlab import matlab_variables
 from .matlab_hdf5 import open_hdf5
@@ -82,7 +82,9 @@ def _open_binary(path: Path, signature: bytes, max_bytes: int) -> Iterator[dict[
     if signature.startswith(b"\x93NUMPY"):
         yield npy_variables(path)
     elif signature.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
+        with decoding("a zip archive"):
+            archive = zipfile.ZipFile(path)
+        with archive:
             yield npz_variables(archive)
     elif signature.startswith((b"MATLAB 7.3", HDF5_SIGNATURE)):
         with open_hdf5(path, signature.startswith(b"MATLAB"), max_bytes) as variables:

@@ -22,6 +22,18 @@ class Refusal(Exception):
 
 
 @contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Around a library's decoder, whose failure is the fault of a file that only begins as its `kind` should."""
+    try:
+        yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:
+        cause = _brief(error)
+        raise Refusal(f"begins as {kind}, but is damaged or cut short ({cause}); save or copy it again") from None
+
+
+@contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn every failure to read `path` into a `FileError`."""
     try:
@@ -35,6 +47,10 @@ def reading(path: Path) -> Iterator[None]:
         raise FileError(f"{path}: permission denied; make the file readable") from error
     except MemoryError as error:
         raise FileError(f"{path}: does not fit in memory; split it, or save it in single precision") from error
-    except Exception as error:  # On damaged input, zipfile, zlib, scipy.io and h5py raise errors of every class.
-        cause = str(error)[:120] or type(error).__name__
+    except Exception as error:  # On damaged input, zlib, scipy.io and h5py raise errors of every class.
+        cause = _brief(error)
         raise FileError(f"{path}: is unreadable, damaged or cut short ({cause}); save or copy it again") from error
+
+
+def _brief(error: Exception) -> str:
+    return str(error)[:120] or type(error).__name__

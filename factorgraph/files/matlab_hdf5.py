@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import Refusal
+from .errors import Refusal, decoding
 from .limits import check_size
 from .matlab import NUMERIC_CLASSES, densify
 from .variables import NUMERIC_KINDS, Array, Variable
@@ -20,7 +20,9 @@ COMPLEX_PARTS = ("real", "imag")
 def open_hdf5(path: Path, has_matlab_header: bool, max_bytes: int) -> Iterator[dict[str, Variable]]:
     import h5py
 
-    with h5py.File(path, "r", locking=False) as file:
+    with decoding("an HDF5 file"):
+        file = h5py.File(path, "r", locking=False)
+    with file:
         nodes = _own_members(file)
         if not has_matlab_header and not any("MATLAB_class" in node.attrs for node in nodes.values()):
             raise Refusal("is HDF5 but not MATLAB's, so the order of its axes is unknown; save it as .npz or with -v7")

@@ -1,45 +1,81 @@
 """NumPy's .npy and .npz files."""
 
+import io
+import math
+import sys
+import warnings
 import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
 from numpy.lib import format as npy
 
-from .errors import Refusal
+from .errors import Refusal, decoding
 from .variables import NUMERIC_KINDS, UNNAMED, Array, Variable
 
 Opener = Callable[[], IO[bytes]]
 
+#: Version 3 differs from 2 only in the encoding of field names, which a numeric array does not have.
+HEADER_READERS = {
+    (1, 0): npy.read_array_header_1_0,
+    (2, 0): npy.read_array_header_2_0,
+    (3, 0): npy.read_array_header_2_0,
+}
+#: NumPy refuses a header of over 10,000 bytes, but only after reading all that the file declares, up to 4 GiB.
+HEADER_BYTES = 2**14
+MOST_AXES = 64
+DAMAGED_HEADER = "has a NumPy header that is damaged or cut short; save or copy it again"
+
 
 def npy_variables(path: Path) -> dict[str, Variable]:
-    variable = _declared(lambda: path.open("rb"))
+    variable = _declared(lambda: path.open("rb"), path.stat().st_size)
     if variable.dtype.kind not in NUMERIC_KINDS:
         raise Refusal(f"holds values of type {variable.dtype}, not numbers; save np.asarray(values, float)")
     return {UNNAMED: variable}
 
 
 def npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
-    members = [name for name in archive.namelist() if name.endswith(".npy")]
-    if not members:
+    sizes = {member.filename: member.file_size for member in archive.infolist() if member.filename.endswith(".npy")}
+    if not sizes:
         raise Refusal("is a workbook or a zip archive with no NumPy array; save the sheet as CSV, or unpack it")
-    if {"format.npy", "shape.npy", "data.npy"} <= set(members):
+    if {"format.npy", "shape.npy", "data.npy"} <= set(sizes):
         raise Refusal("holds a SciPy sparse matrix; save matrix.toarray() with np.save, or use scipy.io.savemat")
-    declared = {name.removesuffix(".npy"): _declared(partial(archive.open, name)) for name in members}
+    declared = {name.removesuffix(".npy"): _declared(partial(archive.open, name), size) for name, size in sizes.items()}
     return {name: variable for name, variable in declared.items() if variable.dtype.kind in NUMERIC_KINDS}
 
 
-def _declared(opener: Opener) -> Variable:
-    with opener() as stream:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-    return Variable(shape, dtype, partial(_load, opener))
+def _declared(opener: Opener, size: int) -> Variable:
+    with decoding("a NumPy file"), opener() as stream:
+        start = io.BytesIO(stream.read(HEADER_BYTES))
+    shape, dtype = _header(start)
+    return Variable(shape, dtype, partial(_load, opener, math.prod(shape) * dtype.itemsize, size - start.tell()))
 
 
-def _load(opener: Opener) -> Array:
-    with opener() as stream:
+def _header(start: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    try:
+        version = npy.read_magic(start)
+    except ValueError:
+        raise Refusal(DAMAGED_HEADER) from None
+    if version not in HEADER_READERS:
+        raise Refusal(f"has the unknown .npy version {version[0]}.{version[1]}; save it again with np.save")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            shape, _, dtype = HEADER_READERS[version](start)
+    except Exception:  # NumPy parses the header as Python source, which can warn, and raise errors of every class.
+        raise Refusal(DAMAGED_HEADER) from None
+    # NumPy takes any integers. A negative one would slip under the limit on size, and then be multiplied in 64 bits.
+    if len(shape) > MOST_AXES or not all(type(length) is int and 0 <= length <= sys.maxsize for length in shape):
+        raise Refusal(DAMAGED_HEADER)
+    return shape, dtype
+
+
+def _load(opener: Opener, due: int, present: int) -> Array:
+    if present < due:
+        raise Refusal(f"is cut short, with {present:,} of its array's {due:,} bytes; save or copy it again")
+    with decoding("a NumPy file"), opener() as stream:
         values = npy.read_array(stream, allow_pickle=False)
         if stream.read(1):
             raise Refusal("has more data after its array; save each array once, to a file or a name of its own")

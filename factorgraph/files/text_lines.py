@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from .errors import Refusal
+from .errors import Refusal, decoding
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 BYTE_ORDER_MARKS = (
@@ -43,7 +43,8 @@ def _without_comment(line: str) -> str:
 def _decode(data: bytes) -> str:
     for marks, encoding in BYTE_ORDER_MARKS:
         if data.startswith(marks):
-            return data.decode(encoding)
+            with decoding(f"{encoding.upper()} text"):
+                return data.decode(encoding)
     if data.count(0) > len(data) // 4:  # UTF-16 without a mark: half of every digit is a zero byte.
         return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", "replace")
     try:

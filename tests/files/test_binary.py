@@ -1,6 +1,9 @@
 """NumPy and MATLAB files."""
 
 import struct
+import tracemalloc
+import warnings
+import zipfile
 from contextlib import contextmanager, suppress
 
 import h5py
@@ -114,6 +117,106 @@ def test_a_huge_declared_array_is_not_loaded(tmp_path):
     for name in ("A.npy", "A.mat"):
         with pytest.raises(FileError, match="--max-bytes"):
             read_array(tmp_path / name)
+
+
+def npy_bytes(header=None, version=(1, 0), descr="'<f8'", shape="(2,)"):
+    """Two zeros, under a header that may be anything."""
+    header = f"{{'descr': {descr}, 'fortran_order': False, 'shape': {shape}}}" if header is None else header
+    length = struct.pack("<H" if version[0] == 1 else "<I", len(header))
+    return b"\x93NUMPY" + bytes(version) + length + header.encode("latin-1") + bytes(16)
+
+
+def written(path, content):
+    if path.suffix == ".npz":
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("A.npy", content)
+    else:
+        path.write_bytes(content)
+    return path
+
+
+def assert_refused(path, cause):
+    """In one line, with no warning beside it, and not by the net that also catches the reader's own slips."""
+    with warnings.catch_warnings(record=True, action="always") as caught, pytest.raises(FileError) as refusal:
+        read_array(path)
+    assert cause in str(refusal.value)
+    assert (len(str(refusal.value).splitlines()), refusal.value.__cause__, caught) == (1, None, [])
+
+
+BAD_HEADERS = {
+    "empty": npy_bytes(""),
+    "unclosed": npy_bytes("{"),
+    "a list": npy_bytes("[]"),
+    "no keys": npy_bytes("{}"),
+    "unhashable key": npy_bytes("{[]: 1}"),
+    "syntax that warns": npy_bytes("1if 1else 1"),
+    "nested too deep": npy_bytes("-" * 9000 + "1"),
+    "too long": npy_bytes(" " * 12_000),
+    "unknown type": npy_bytes(descr="'zz'"),
+    "empty type": npy_bytes(descr="()"),
+    "negative length": npy_bytes(shape="(-1,)"),
+    "two negative lengths": npy_bytes(shape="(-1, -2)"),
+    "a product that wraps round": npy_bytes(shape=f"(-2, {2**63 - 2**35})"),
+    "length past 64 bits": npy_bytes(shape=f"({2**70},)"),
+    "boolean length": npy_bytes(shape="(True, 2)"),
+    "too many axes": npy_bytes(shape=str((2,) + (1,) * 64)),
+}
+
+
+@pytest.mark.parametrize("name", ["A.npy", "A.npz", "A.csv"])
+@pytest.mark.parametrize("fault", BAD_HEADERS)
+def test_a_bad_numpy_header_is_refused(tmp_path, name, fault):
+    assert_refused(written(tmp_path / name, BAD_HEADERS[fault]), "NumPy header that is damaged")
+
+
+@pytest.mark.parametrize("name", ["A.npy", "A.npz"])
+def test_only_the_known_numpy_versions_are_read(tmp_path, name):
+    for version in [(1, 0), (2, 0), (3, 0)]:
+        assert read_array(written(tmp_path / name, npy_bytes(version=version))).tolist() == [0, 0]
+    for major, minor in [(0, 0), (1, 1), (4, 0), (255, 255)]:
+        assert_refused(written(tmp_path / name, npy_bytes(version=(major, minor))), f"version {major}.{minor};")
+
+
+@pytest.mark.parametrize("name", ["A.npy", "A.npz"])
+@pytest.mark.parametrize("version", [(1, 0), (2, 0), (3, 0)], ids=str)
+def test_a_numpy_array_cut_anywhere_is_refused(tmp_path, name, version):
+    whole = npy_bytes(version=version)
+    for length in range(len(b"\x93NUMPY"), len(whole)):
+        assert_refused(written(tmp_path / name, whole[:length]), "cut short")
+
+
+@pytest.mark.parametrize("name", ["A.npy", "A.npz"])
+@pytest.mark.parametrize(
+    "start", [b"\x93NUMPY\2\0" + struct.pack("<I", 2**23), npy_bytes(shape=f"({2**24},)")], ids=["header", "array"]
+)
+def test_a_false_length_costs_no_memory(tmp_path, name, start):
+    path = written(tmp_path / name, start + bytes(2**23))
+    tracemalloc.start()
+    try:
+        assert_refused(path, "cut short")
+        assert tracemalloc.get_traced_memory()[1] < 2**20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (b"PK\3\4", "a zip archive"),
+        (b"PK\3\4" + bytes(60), "a zip archive"),
+        (b"\x89HDF", "an HDF5 file"),
+        (b"\x89HDF\r\n\x1a\n", "an HDF5 file"),
+        (b"\xff\xfe1", "UTF-16 text"),
+    ],
+)
+def test_a_signature_with_no_file_behind_it_is_refused(tmp_path, content, kind):
+    assert_refused(written(tmp_path / "A.csv", content), f"begins as {kind}")
+
+
+def test_damage_inside_an_archive_is_refused(tmp_path):
+    path = saved(tmp_path, "plain.npz", VALUES)
+    path.write_bytes(path.read_bytes().replace(VALUES.tobytes(), (VALUES + 1).tobytes()))
+    assert_refused(path, "CRC")
 
 
 def test_hdf5_never_leads_to_another_file(tmp_path):

@@ -14,6 +14,8 @@ TABLE = [[1.5, -2.0], [0.25, 4.0], [-3.0, 0.5]]
 CLEAN = "1.5,-2\n0.25,4\n-3,0.5\n"
 SEMICOLONS = "1,5;-2\n0,25;4\n-3;0,5\n"
 SPACES = CLEAN.replace(",", " ")
+#: Left to itself, Hypothesis tries these only when it happens on them in the source of the modules that are loaded.
+SIGNATURES = [b"\x93NUMPY", b"\x93NUMPY\1\0", b"PK\3\4", b"\x89HDF", codecs.BOM_UTF16_LE, codecs.BOM_UTF32_BE]
 QUICK = settings(
     derandomize=True,
     database=None,
@@ -211,9 +213,11 @@ def test_round_trip(read, table, dialect, encoding, line_end, has_header):
     assert read(text.encode(encoding), decimal=decimal if needs_decimal else None).tolist() == table.tolist()
 
 
-@settings(QUICK, max_examples=300)
+@settings(QUICK, max_examples=450)
 @given(
-    st.binary(max_size=60) | st.text('0011,,;.\t \n\n-+eij"#a(', max_size=30).map(str.encode),
+    st.binary(max_size=60)
+    | st.text('0011,,;.\t \n\n-+eij"#a(', max_size=30).map(str.encode)
+    | st.tuples(st.sampled_from(SIGNATURES), st.binary(max_size=60)).map(b"".join),
     st.fixed_dictionaries(
         {"decimal": st.sampled_from([None, ".", ","])},
         optional={"header": st.booleans(), "index_column": st.booleans()},
@@ -225,6 +229,6 @@ def test_any_bytes_give_a_table_or_a_file_error(read, content, options):
     except FileError as error:
         assert len(str(error).splitlines()) == 1
         # A slip in the reader itself would be wrapped as well.
-        assert error.__cause__ is None or isinstance(error.__cause__, UnicodeDecodeError)
+        assert error.__cause__ is None
     else:
         assert table.ndim == 2 and table.size and np.isfinite(table).all()
