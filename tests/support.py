@@ -15,6 +15,8 @@ ANSATZE = [fg.BP(), fg.RS(), fg.OneRSB(), fg.Resummed()]
 BACKENDS = ["nodes", "edges", "dense", "covariance"]
 #: Statistical bands are this many standard errors wide.
 SIGMAS = 4
+#: A detector may be worse than its rival by this many standard errors of their paired difference.
+ONE_SIDED_SIGMAS = 2
 
 
 @attrs.frozen
@@ -73,8 +75,9 @@ def assert_mean_near(values, expected, uncertainty=0.0):
 
 
 def assert_no_worse(ours, theirs):
-    """On paired trials, within the sampling error of the difference."""
-    assert np.mean(ours - theirs) <= SIGMAS * standard_error(ours - theirs), (np.mean(ours), np.mean(theirs))
+    """On paired trials, within a one-sided band from the sampling error of the difference."""
+    band = ONE_SIDED_SIGMAS * standard_error(ours - theirs)
+    assert np.mean(ours - theirs) <= band, (np.mean(ours), np.mean(theirs), band)
 
 
 def assert_study_near(row, expected, uncertainty=0.0):

@@ -47,14 +47,24 @@ def test_tuning_balances_e_and_f(ansatz, likelihood):
     assert (parameters["W"] == 0) == (likelihood == fg.Laplace(5.0))
 
 
+def blind_amp(A, y, steps):
+    """For ±1 symbols and columns of unit energy, with the mean squared residual as the variance."""
+    m, g = np.zeros(A.shape[1]), np.zeros(len(y))
+    for _ in range(steps):
+        d = y - A @ m + (A**2 @ (1 - m**2)) * g
+        g = d / np.mean(d**2)
+        m = np.tanh(A.T @ g + m / np.mean(d**2))
+    return m
+
+
 @pytest.mark.parametrize("ansatz", TUNED, ids=repr)
 @pytest.mark.parametrize("assumed", [0.01, 5.0])
 def test_with_gaussian_noise_the_tuned_ansatze_coincide(ansatz, assumed):
     matrix, _, y = problem(400, 100)
-    options = {"ansatz": ansatz, "max_iterations": 6, "tolerance": 0}
+    options = {"ansatz": ansatz, "backend": "dense", "max_iterations": 6, "tolerance": 0}
     closed = fg.infer(matrix, y, likelihood=fg.Gaussian(assumed), **options)
     general = fg.infer(matrix, y, likelihood=fg.GaussianMixture(weights=[1], variances=[assumed]), **options)
-    assert np.array_equal(closed.mean, fg.infer(matrix, y, max_iterations=6, tolerance=0).mean)
+    assert closed.mean == pytest.approx(blind_amp(matrix, y, 6), abs=1e-8)
     assert general.mean == pytest.approx(closed.mean, abs=1e-4)
     assert general.parameters == pytest.approx(closed.parameters, rel=1e-3)
 

@@ -78,12 +78,24 @@ def test_blind_enumeration_integrates_the_noise_out():
     assert fg.infer(matrix, y, backend="exact").mean == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("backend", ["edges", "dense", "covariance"])
-def test_small_systems_decide_nearly_as_enumeration_does(backend):
+def assert_near_enumeration(backend):
     matrix, symbols, y = problem(32, 8, frames=(400,), shared=False)
     ours, exact = (fg.infer(matrix, y, likelihood=fg.Gaussian(0.25), backend=name) for name in (backend, "exact"))
     assert np.mean(ours.estimate == exact.estimate) > 0.98
     assert_no_worse(wrong(ours, symbols), 1.1 * wrong(exact, symbols))
+    # The squared distance from the posterior mean is what a detector adds to the least possible squared error, the
+    # posterior variance. It gets the same 10% as the error rate, and needs far fewer frames to show.
+    assert_no_worse(np.mean((ours.mean - exact.mean) ** 2, axis=1), 0.1 * exact.variance.mean(axis=1))
+
+
+@pytest.mark.parametrize("backend", ["edges", "dense", "covariance"])
+def test_small_systems_decide_nearly_as_enumeration_does(backend):
+    assert_near_enumeration(backend)
+
+
+def test_linear_mmse_is_not_that_near_to_enumeration():
+    with pytest.raises(AssertionError):
+        assert_near_enumeration("lmmse")
 
 
 def test_the_linear_baselines_are_the_textbook_ones():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from factorgraph_models import CDMA, MIMO, BiGaussianCDMA, IsingLinearPerceptron, Series, gold_codes
-from support import assert_mean_near, assert_study_near, stacked
+from support import SIGMAS, assert_mean_near, assert_study_near, stacked
 
 import factorgraph as fg
 
@@ -54,10 +54,21 @@ def test_the_channels_correlation():
 
 
 def test_the_bigaussian_table_by_simulation():
+    """The table is of 500 trials, ± 0.0005. Most of a rate's error is the luck of the trials, which pairs cancel."""
     table = {"rs": 0.0308, "1rsb": 0.0293, "resummed": 0.0276, "series-1rsb": 0.0276, "series-1rsb-printed": 0.0275}
-    study = fg.simulate(BiGaussianCDMA(), [*table, fg.Gaussian()], trials=150)
-    for row, expected in zip(study.results, [*table.values(), 0.0281], strict=True):
-        assert_study_near(row, expected, 0.0005)
+    detectors, trials = {name: name for name in table} | {"gaussian": fg.Gaussian()}, 150
+    table["gaussian"] = 0.0281
+    study = fg.simulate(BiGaussianCDMA(), detectors, trials=trials, seed=0)
+    for name, expected in table.items():
+        assert_study_near(study[name], expected, 0.0005)
+    assert len(study.differences) == 15
+    for gap in study.differences:
+        expected, error = table[gap.ansatz] - table[gap.reference], (gap.interval[1] - gap.difference) / 1.96
+        # The table's difference has the same error at its own number of trials, and that of two rounded numbers.
+        band = SIGMAS * np.sqrt(error**2 * (1 + trials / 500) + 2 * 0.0001**2 / 12)
+        assert gap.difference == pytest.approx(expected, abs=band), gap
+        # Two that the table tells apart come in its order.
+        assert abs(expected) < 2 * 0.0005 or gap.difference * expected > 0, gap
 
 
 def test_one_step_of_symmetry_breaking_beats_rs_on_paired_samples():
