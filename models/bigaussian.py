@@ -16,9 +16,15 @@ from .cdma import CDMA
 class Series(fg.Ansatz):
     """The paper's bi-Gaussian message: a cubic in the residual d, expanded to fourth order in the offset ε.
 
-    `structure` is "1rsb" or "rs". With `printed`, the coefficients are as the paper prints them, misprints and all,
-    except that B₂ is the mean of d².
+    Parameters
+    ----------
+    structure : {"1rsb", "rs"}
+        The replica structure whose message is expanded.
+    printed : bool
+        Whether the coefficients are as the paper prints them, misprints and all, except that B₂ is the mean of d².
 
+    Examples
+    --------
     >>> Series("rs", printed=True).name
     'series-rs-printed'
     """
@@ -28,6 +34,7 @@ class Series(fg.Ansatz):
 
     @property
     def name(self) -> str:
+        """The structure after "series-", followed by "-printed" for the printed coefficients."""
         return f"series-{self.structure}" + "-printed" * self.printed
 
     def tune(self, smoother: fg.Smoother) -> Mapping[str, float]:
@@ -46,6 +53,7 @@ class Series(fg.Ansatz):
         }
 
     def message(self, smoother: fg.Smoother, cavity: fg.Cavity, parameters: Mapping[str, float]) -> Array:
+        """The cubic, at each residual."""
         b1, b2, square = parameters["B1"], parameters["B2"], parameters["offset"] ** 2
         gap = square - b1**2
         constant = -b1 / b2 + (1 if self.printed else -1) * b1 * square / b2**2
@@ -64,6 +72,23 @@ class BiGaussianCDMA(CDMA):
 
     The detector is told a wrong variance and offset, and learns the bias. Defaults are the paper's.
 
+    Parameters
+    ----------
+    users, chips : int
+        K and N.
+    offset : float
+        ε₀, the true distance of each peak from zero.
+    bias : float
+        r₀, the true weight of the upper peak less that of the lower.
+    assumed_variance, assumed_offset : float
+        The variance of a peak and the offset ε, as the detector is told them.
+    codes, power_spread_db, powers
+        As for `CDMA`.
+    noise_variance, snr_db, ebn0_db : float, optional
+        As for `Model`. The variance is that of one peak, while the two ratios count the offset's power too.
+
+    Examples
+    --------
     >>> BiGaussianCDMA().assumed_likelihood()
     BiGaussian(variance=0.01, offset=0.2, bias=None)
     """
@@ -82,6 +107,7 @@ class BiGaussianCDMA(CDMA):
     assumed_offset: float = fg.parameter(0.2, "Offset that the detector is told, ε.", validators.non_negative)
 
     def true_likelihood(self) -> fg.Likelihood:
+        """The two true peaks."""
         variance = self.true_noise_variance()
         if self.snr_db is not None or self.ebn0_db is not None:
             # A signal-to-noise ratio counts all of the noise's power, the offset's too.
@@ -91,8 +117,10 @@ class BiGaussianCDMA(CDMA):
         return fg.BiGaussian(variance, self.offset, self.bias)
 
     def assumed_likelihood(self) -> fg.Likelihood:
+        """The two peaks that the detector is told, with their bias left to be learned."""
         return fg.BiGaussian(self.assumed_variance, self.assumed_offset)
 
     def ansatze(self) -> Mapping[str, fg.Ansatz]:
+        """The usual ansätze, and the four forms of `Series`."""
         series = (Series("1rsb"), Series("rs"), Series("1rsb", printed=True), Series("rs", printed=True))
         return {**super().ansatze(), **{ansatz.name: ansatz for ansatz in series}}

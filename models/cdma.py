@@ -15,8 +15,20 @@ TAPS = {3: [2], 5: [3], 6: [5], 7: [6], 9: [5], 10: [7], 11: [9]}
 
 @lru_cache(maxsize=2)
 def gold_codes(chips: int) -> Array:
-    """All N + 2 Gold codes of length N, as the ±1 columns of an (N, N + 2) array.
+    """All N + 2 Gold codes of length N.
 
+    Parameters
+    ----------
+    chips : int
+        N: 7, 31, 63, 127, 511, 1023 or 2047.
+
+    Returns
+    -------
+    array
+        (N, N + 2), read-only, with the ±1 codes as its columns.
+
+    Examples
+    --------
     >>> codes = gold_codes(31)
     >>> np.unique(np.triu(codes.T @ codes, 1))
     array([-9., -1.,  0.,  7.])
@@ -38,6 +50,23 @@ def gold_codes(chips: int) -> Array:
 class CDMA(fg.Model):
     """y = A·b + noise, with each column of A a code of ±1/√N times its user's amplitude. Defaults are the paper's.
 
+    Parameters
+    ----------
+    users : int
+        K.
+    chips : int
+        N, the length of a code.
+    codes : {"random", "gold"}
+        Random signs, or a random choice of `gold_codes`.
+    power_spread_db : float
+        The strongest over the weakest user's power. The powers are evenly spaced in dB, with mean 1.
+    powers : sequence of float, optional
+        Each user's power, (K,), in place of `power_spread_db`.
+    noise_variance, snr_db, ebn0_db, assumed_variance : float, optional
+        As for `Model`.
+
+    Examples
+    --------
     >>> model = CDMA(users=20, chips=127, codes="gold", power_spread_db=10, noise_variance=0.01)
     >>> sample = model.sample(seed=0)
     >>> np.array_equal(fg.infer(sample.matrix, sample.observations).estimate, sample.symbols)
@@ -68,6 +97,7 @@ class CDMA(fg.Model):
                 validators.check_number("powers", power, 0)
 
     def matrix(self, rng: np.random.Generator) -> Array | fg.PackedMatrix:
+        """The users' codes times their amplitudes, (N, K); packed if they are random and of unit power."""
         if self.codes == "gold":
             codes = rng.choice(gold_codes(self.chips), self.users, replace=False, axis=1) / np.sqrt(self.chips)
         else:
@@ -83,9 +113,11 @@ class CDMA(fg.Model):
         return fg.Gaussian(0.01)
 
     def row_energy(self, load: float) -> float:
+        """The load times the users' mean power."""
         return load * (1.0 if self.powers is None else float(np.mean(self.powers)))
 
     def theory_obstacle(self) -> str | None:
+        """None for random codes with no powers or spread given, and otherwise the reason."""
         return None if self.codes == "random" and self._has_unit_powers else "it needs random codes of equal power"
 
     @property

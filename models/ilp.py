@@ -14,6 +14,19 @@ from factorgraph import Array, validators
 class IsingLinearPerceptron(fg.Model):
     """A teacher labels each example x, of ±1/√K, with x·w + noise, or with the sign of that. Defaults are the paper's.
 
+    Parameters
+    ----------
+    weights : int
+        K, the number of ±1 weights.
+    examples : int
+        N, the number of labelled examples.
+    output : {"linear", "sign"}
+        Whether a label is the noisy field or its sign.
+    noise_variance, snr_db, ebn0_db, assumed_variance : float, optional
+        As for `Model`.
+
+    Examples
+    --------
     >>> model = IsingLinearPerceptron(weights=200, examples=500, output="sign", noise_variance=0)
     >>> lesson = model.sample(seed=0)
     >>> round(model.learn(lesson.matrix, lesson.observations).generalisation_error(lesson.symbols), 4)
@@ -30,12 +43,15 @@ class IsingLinearPerceptron(fg.Model):
     )
 
     def matrix(self, rng: np.random.Generator) -> fg.PackedMatrix:
+        """N random examples of ±1/√K as rows, (N, K), packed."""
         return fg.PackedMatrix.random(*self.shape, rng, scale=self.weights**-0.5)
 
     def row_energy(self, load: float) -> float:
+        """1 at any load, since each example has unit length."""
         return 1.0
 
     def true_likelihood(self) -> fg.Likelihood:
+        """Gaussian noise for linear output, and a probit for sign output."""
         return fg.Probit(self.true_noise_variance()) if self.output == "sign" else super().true_likelihood()
 
     def assumed_likelihood(self) -> fg.Likelihood:
@@ -45,14 +61,38 @@ class IsingLinearPerceptron(fg.Model):
         return self.true_likelihood() if self.assumed_variance is None else fg.Probit(self.assumed_variance)
 
     def learn(self, examples: Any, labels: npt.ArrayLike, **options: Any) -> "Student":
-        """Learn weights from `examples` (N, K) of any size and their `labels` (N,). `options` go to `fg.infer`."""
+        """Learn weights from labelled examples, of any number and size.
+
+        Parameters
+        ----------
+        examples : array_like, or any other matrix that `fg.infer` takes
+            (N, K).
+        labels : array_like
+            (N,); ±1 for sign output.
+        **options
+            They go to `fg.infer`. The likelihood is by default `assumed_likelihood`.
+
+        Returns
+        -------
+        Student
+            The trained perceptron.
+        """
         return Student(fg.infer(examples, labels, **{"likelihood": self.assumed_likelihood(), **options}), self.output)
 
 
 @attrs.frozen
 class Student:
-    """A trained perceptron; `result` is the inference behind it.
+    """A trained perceptron.
 
+    Attributes
+    ----------
+    result : Result
+        The inference behind it.
+    output : {"linear", "sign"}
+        Whether a label is the field or its sign.
+
+    Examples
+    --------
     >>> student = IsingLinearPerceptron().learn([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2])
     >>> student.weights, student.predict([[1, -1]]).round(1)
     (array([ 1., -1.]), array([2.]))
@@ -67,7 +107,18 @@ class Student:
         return self.result.estimate
 
     def predict(self, inputs: npt.ArrayLike) -> Array:
-        """The best guess of the label of each of `inputs` (M, K), which uses the posterior mean of the weights."""
+        """The best guess of each input's label, which uses the posterior mean of the weights.
+
+        Parameters
+        ----------
+        inputs : array_like
+            (M, K).
+
+        Returns
+        -------
+        array
+            (M,); ±1 for sign output.
+        """
         inputs, mean = np.asarray(inputs, float), self.result.mean
         if inputs.shape[-1:] != mean.shape[-1:] or not np.isfinite(inputs).all():
             raise ValueError(f"inputs must be finite and of shape (M, {mean.shape[-1]}), not {inputs.shape}")
@@ -75,9 +126,18 @@ class Student:
         return np.where(field >= 0, 1.0, -1.0) if self.output == "sign" else np.asarray(field)
 
     def generalisation_error(self, teacher: npt.ArrayLike) -> Any:
-        """The error of `predict` on a new random input of unit length, against the noiseless `teacher` weights (K,).
+        """The error of `predict` on a new random input of unit length, against the noiseless teacher.
 
-        It is the mean squared error for linear output, and the chance of the wrong sign for sign output.
+        Parameters
+        ----------
+        teacher : array_like
+            The teacher's weights, (K,).
+
+        Returns
+        -------
+        float
+            The mean squared error for linear output, and the chance of the wrong sign for sign output. With several
+            frames it is an array, with one for each.
         """
         teacher, mean = np.asarray(teacher, float), self.result.mean
         if teacher.shape[-1:] != mean.shape[-1:]:

@@ -23,14 +23,31 @@ def _channels(values: Any) -> Array | None:
 class MIMO(fg.Model):
     """y = H·x + noise. H has columns of unit energy on average, unless it is drawn from your own `channels` (…, N, K).
 
-    Antennas i and j correlate by `receive_correlation`^|i − j|, and likewise at the transmitter. With a
-    `rician_factor`, each user also has a line of sight from a random angle to a half-wavelength array.
+    Parameters
+    ----------
+    receivers : int
+        N, the number of receive antennas.
+    transmitters : int
+        K, the number of transmitted streams.
+    modulation : str
+        "bpsk", "qpsk", or "qam", "psk" or "pam" with its order, such as "qam16".
+    receive_correlation, transmit_correlation : float
+        From 0 up to 1. Antennas i and j on that side correlate by this to the power |i − j|.
+    rician_factor : float
+        Line-of-sight power over scattered power. Each user's line of sight comes from a random angle to a
+        half-wavelength array.
+    channels : array_like, optional
+        Matrices (…, N, K) to draw H from. They set N and K, and go with no correlation or `rician_factor`.
+    noise_variance, snr_db, ebn0_db, assumed_variance : float, optional
+        As for `Model`.
 
+    Examples
+    --------
     >>> model = MIMO(receivers=64, transmitters=32, receive_correlation=0.7, snr_db=25)
     >>> sample = model.sample(seed=0)
-    >>> result = fg.infer(sample.matrix, sample.observations, prior=model.prior())
-    >>> result.backend, np.allclose(result.estimate, sample.symbols)
-    ('covariance', True)
+    >>> result = fg.infer(sample.matrix, sample.observations, prior=model.prior(), backend="covariance")
+    >>> np.allclose(result.estimate, sample.symbols)
+    True
     """
 
     dimensions = ("receivers", "transmitters")
@@ -62,13 +79,16 @@ class MIMO(fg.Model):
             object.__setattr__(self, "transmitters", self.channels.shape[2])
 
     def prior(self) -> fg.Prior:
+        """The constellation that `modulation` names."""
         return _named_prior(self.modulation)
 
     @property
     def is_complex(self) -> bool:
+        """True, even for a real alphabet."""
         return True
 
     def matrix(self, rng: np.random.Generator) -> Array:
+        """One complex H, (N, K): from the fading model, or one of `channels` at random."""
         if self.channels is not None:
             return np.asarray(self.channels[rng.integers(len(self.channels))])
         channel = rng.standard_normal((self.receivers, 2 * self.transmitters)).view(complex) / np.sqrt(2)
@@ -83,9 +103,11 @@ class MIMO(fg.Model):
         return np.asarray(channel / np.sqrt(self.receivers))
 
     def row_energy(self, load: float) -> float:
+        """The load, times the mean column energy of `channels` if they are given."""
         return load if self.channels is None else load * self.receivers * float(np.mean(np.abs(self.channels) ** 2))
 
     def theory_obstacle(self) -> str | None:
+        """None for an H of independent entries, and otherwise the reason."""
         return "it needs a channel of independent entries" if self.channels is not None or self._is_shaped else None
 
     @property

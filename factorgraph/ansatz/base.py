@@ -35,6 +35,8 @@ class Ansatz(ABC):
     A subclass supplies `message`. It then gets its slope by a central difference and its width W from the paper's
     condition E = F, on every backend and in the theory.
 
+    Examples
+    --------
     >>> class Clipped(Ansatz):
     ...     def message(self, smoother, cavity, parameters):
     ...         return np.clip(smoother.at(cavity, parameters["W"]).first, -3, 3)
@@ -57,14 +59,53 @@ class Ansatz(ABC):
 
     @abstractmethod
     def message(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Array:
-        """g for each of the cavity's S observations, (S,). It must be elementwise: put averages in `parameters`."""
+        """The message g that the output channel sends. It must be elementwise: put averages in `parameters`.
+
+        Parameters
+        ----------
+        smoother : Smoother
+            This step's smoothed likelihood.
+        cavity : Cavity
+            The S observations to answer, which need not be those of `smoother.sample`.
+        parameters : mapping of str to float
+            From `parameters` or `tune`.
+
+        Returns
+        -------
+        array
+            g, (S,).
+        """
 
     def parameters(self, smoother: Smoother, width: float) -> Parameters:
-        """All that `message` needs for a given W; averages come from `smoother.sample`."""
+        """All that `message` needs for a given W.
+
+        Parameters
+        ----------
+        smoother : Smoother
+            This step's smoothed likelihood. Averages come from its `sample`.
+        width : float
+            W, at least 0.
+
+        Returns
+        -------
+        mapping of str to float
+            By default only "W".
+        """
         return {"W": width}
 
     def score(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Score:
-        """The message and its slope."""
+        """The message and its slope, by default from a central difference.
+
+        Parameters
+        ----------
+        smoother, cavity, parameters
+            As for `message`.
+
+        Returns
+        -------
+        value, slope : array
+            g and −∂g/∂u, (S,) each, as a named tuple.
+        """
         step = smoother.difference_step
         shifted = Cavity(
             np.tile(cavity.observation, 3),
@@ -76,7 +117,18 @@ class Ansatz(ABC):
         return Score(value, (below - above) / (2 * step))
 
     def tune(self, smoother: Smoother) -> Parameters:
-        """This step's parameters: W solves E = F, or, where no W ≥ 0 does, g is multiplied by `scale` = E/F."""
+        """This step's parameters: W solves E = F, or, where no W ≥ 0 does, g is multiplied by `scale` = E/F.
+
+        Parameters
+        ----------
+        smoother : Smoother
+            This step's smoothed likelihood, with the `sample` to tune on.
+
+        Returns
+        -------
+        mapping of str to float
+            What `parameters` gives at that W, and "scale". An override may leave "scale" out, for 1.
+        """
         sample = smoother.ordered
 
         @cache
@@ -98,10 +150,40 @@ class Ansatz(ABC):
         return {**self.parameters(smoother, low), "scale": 1 + imbalance(low) if imbalance(low) > -1 else 1.0}
 
     def log_belief(self, prior: Prior, field: Field, log_weights: Array | None) -> Array:
-        """The variable side: ln of the belief in each point, (…, K, M), given the cavity field. It is the prior's."""
+        """The variable side: ln of the belief in each point, given the cavity field. By default it is the prior's.
+
+        Parameters
+        ----------
+        prior : Prior
+            The alphabet of M points.
+        field : Field
+            The cavity field h and its precision Γ, (…, K), or (…, 2K) for a complex alphabet.
+        log_weights : array or None
+            ln of the points' prior weights, broadcasting to (…, K, M); None when all are equally likely.
+
+        Returns
+        -------
+        array
+            (…, K, M), not normalised.
+        """
         return prior.log_belief(field, log_weights)
 
     def replica_covariance(self, size: int, variance: float, parameters: Parameters) -> Array:
-        """The covariance of the field among `size` replicas, (size, size): X on the diagonal and W/size elsewhere."""
+        """The covariance of the field among replicas.
+
+        Parameters
+        ----------
+        size : int
+            The number of replicas.
+        variance : float
+            X, the cavity variance.
+        parameters : mapping of str to float
+            From `tune`.
+
+        Returns
+        -------
+        array
+            (size, size): X on the diagonal and W/size elsewhere.
+        """
         checks.check_count("size", size)
         return np.where(np.eye(size, dtype=bool), variance, parameters.get("W", 0.0) / size)

@@ -15,42 +15,58 @@ from .smoother import Smoother
 
 @attrs.frozen
 class Resummed(Ansatz):
-    """g = P₀(u; X + W): the likelihood widened by W. `OneRSB`'s 1/n term is the first term of its expansion in W.
+    """g = P₀(u; X + W): the likelihood widened by W.
 
-    It is the cheapest tuned ansatz, and the most accurate when the stated noise is too narrow.
+    `OneRSB`'s 1/n term is the first term of its expansion in W. It is the cheapest tuned ansatz, and the most accurate
+    when the stated noise is too narrow.
 
+    Examples
+    --------
     >>> fg.infer([[1.0], [1.0], [-1.0]], [0.9, 1.2, -0.7], likelihood=fg.Laplace(0.01), ansatz=Resummed()).estimate
     array([1.])
     """
 
     def message(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Array:
+        """P₀ at u, smoothed by X + W."""
         return smoother.at(cavity, parameters["W"]).first
 
     def score(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Score:
+        """The message, with its slope −P₁ in closed form."""
         smoothed = smoother.at(cavity, parameters["W"])
         return Score(smoothed.first, -smoothed.second)
 
 
 @attrs.frozen
 class BP(Resummed):
-    """g = P₀(u; X): belief propagation with one replica (Kabashima's). It has W = 0, so it trusts the likelihood.
+    """g = P₀(u; X): belief propagation with one replica (Kabashima's).
 
-    >>> float(fg.infer([[1.0]], [0.5], likelihood=fg.Gaussian(1.0), ansatz=BP()).llr[0].round(6))
+    It has W = 0, so it trusts the likelihood.
+
+    Examples
+    --------
+    >>> float(fg.infer([[1.0]], [0.5], likelihood=fg.Gaussian(1.0), ansatz=BP(), backend="edges").llr[0].round(6))
     1.0
     """
 
     def tune(self, smoother: Smoother) -> Parameters:
+        """W = 0 and a scale of 1, whatever the data."""
         return {**self.parameters(smoother, 0.0), "scale": 1.0}
 
 
 @attrs.frozen
 class RS(Ansatz):
-    """g = P₀(θ̃) with θ̃ = u + W·P₀(θ̃): replicas that all correlate alike. W is the paper's R.
+    """g = P₀(θ̃) with θ̃ = u + W·P₀(θ̃): replicas that all correlate alike.
 
-    With Gaussian noise g = (y − u)/v whatever variance was stated. By default v is the mean squared residual;
-    `noise_estimate="paper"` takes the paper's mean(y²) − e₂q instead, held at X or above so that it cannot turn
-    negative and flip every bit.
+    W is the paper's R. With Gaussian noise g = (y − u)/v whatever variance was stated.
 
+    Parameters
+    ----------
+    noise_estimate : {"residual", "paper"}
+        By default v is the mean squared residual. "paper" takes the paper's mean(y²) − e₂q instead, held at X or above
+        so that it cannot turn negative and flip every bit.
+
+    Examples
+    --------
     >>> RS().replica_covariance(2, variance=1.0, parameters={"W": 0.5})
     array([[1.  , 0.25],
            [0.25, 1.  ]])
@@ -62,19 +78,28 @@ class RS(Ansatz):
 
     @property
     def name(self) -> str:
+        """The class's name in lower case, with "-paper" for the paper's noise estimate."""
         return super().name + ("-paper" if self.noise_estimate == "paper" else "")
 
     def message(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Array:
+        """P₀ at the saddle point θ̃."""
         return smoother.at_saddle(cavity, parameters["W"]).first
 
 
 @attrs.frozen
 class OneRSB(Ansatz):
-    """g = P₀ + P₂V/(2n(1 − P₁V)) at θ̃: blocks of n = `replicas` replicas that correlate more within than between.
+    """g = P₀ + P₂V/(2n(1 − P₁V)) at θ̃: blocks of n replicas that correlate more within than between.
 
-    V follows from W by the paper's optimality condition for n, and R = 2V − W. That condition holds only for
-    n < (1 + aW)²/(aW), which is at least 4; a larger n is lowered to fit, and the tuned parameters show the n used.
+    V follows from W by the paper's optimality condition for n, and R = 2V − W.
 
+    Parameters
+    ----------
+    replicas : int
+        n. The condition holds only for n < (1 + aW)²/(aW), which is at least 4; a larger n is lowered to fit, and the
+        tuned parameters show the n used.
+
+    Examples
+    --------
     >>> OneRSB(2).replica_covariance(2, variance=1.0, parameters={"W": 0.6, "V": 0.4, "R": 0.2})[0]
     array([1.  , 0.2 , 0.05, 0.05])
     """
@@ -83,20 +108,36 @@ class OneRSB(Ansatz):
 
     @property
     def name(self) -> str:
+        """The name "1rsb", or a subclass's own, followed by n if that is above 1."""
         return ("1rsb" if type(self) is OneRSB else super().name) + (f"-{self.replicas}" if self.replicas > 1 else "")
 
     def parameters(self, smoother: Smoother, width: float) -> Parameters:
+        """`block_parameters` at the sample's mean curvature."""
         sample = smoother.ordered
         return self.block_parameters(width, -sample.average(smoother.at_saddle(sample, width).second))
 
     def block_parameters(self, width: float, curvature: float) -> Parameters:
-        """W, V, R and n, given a = −mean P₁."""
+        """The parameters of the blocks that go with a width.
+
+        Parameters
+        ----------
+        width : float
+            W.
+        curvature : float
+            a = −mean P₁.
+
+        Returns
+        -------
+        mapping of str to float
+            "W", "V", "R" and "n".
+        """
         load = max(curvature, 0.0) * width
         size = min(self.replicas, 0.99 * (1 + load) ** 2 / load) if load > 0 else self.replicas
         within = size * width / ((1 + load) ** 2 - size * load)
         return {"W": width, "V": within, "R": 2 * within - width, "n": float(size)}
 
     def message(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Array:
+        """P₀ at the saddle point θ̃, with its 1/n term."""
         _, first, second, third = smoother.at_saddle(cavity, parameters["W"])
         within = parameters["V"]
         # At a minimum P₁W < 1, so the floor acts only for V near or above W, that is for n > 1.

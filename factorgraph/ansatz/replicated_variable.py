@@ -11,10 +11,19 @@ from ..numerics.arrays import Array
 
 @attrs.frozen
 class ReplicatedVariable:
-    """P(b¹…bⁿ) ∝ exp(h Σb + g₁(Σb)²/2n), with `field` h and `coupling` g₁.
+    """One ±1 variable in n replicas: P(b¹…bⁿ) ∝ exp(h Σb + g₁(Σb)²/2n).
 
     Given an auxiliary x the replicas are independent, each of mean tanh x, and x has weight exp(−nΦ(x)).
 
+    Parameters
+    ----------
+    field : float
+        h.
+    coupling : float
+        g₁, above 0.
+
+    Examples
+    --------
     >>> variable = ReplicatedVariable(field=0.1, coupling=2.0)
     >>> variable.minima().round(3), round(variable.critical_field, 3)
     (array([ 2.033, -1.792]), 0.533)
@@ -24,7 +33,18 @@ class ReplicatedVariable:
     coupling: float = attrs.field(validator=checks.positive)
 
     def potential(self, x: npt.ArrayLike) -> Array:
-        """Φ(x) = (x − h)²/2g₁ − ln(2 cosh x)."""
+        """Φ(x) = (x − h)²/2g₁ − ln(2 cosh x).
+
+        Parameters
+        ----------
+        x : array_like
+            The auxiliary variable, of any shape.
+
+        Returns
+        -------
+        array
+            Φ, shaped as `x`.
+        """
         x = np.asarray(x)
         return np.asarray((x - self.field) ** 2 / (2 * self.coupling) - np.logaddexp(x, -x))
 
@@ -51,7 +71,15 @@ class ReplicatedVariable:
         return 1 / stiffness if stiffness > 0 else np.inf
 
     def correlation(self, replicas: int, order: int = 1) -> float:
-        """The mean product of `order` different replicas among `replicas`: ⟨bᵃ⟩, ⟨bᵃbᵇ⟩ and so on."""
+        """The mean product of different replicas: ⟨bᵃ⟩, ⟨bᵃbᵇ⟩ and so on.
+
+        Parameters
+        ----------
+        replicas : int
+            n, at least `order`.
+        order : int
+            How many replicas are in the product.
+        """
         checks.check_count("order", order)
         checks.check_count("replicas", replicas, order)
         minima = self.minima()

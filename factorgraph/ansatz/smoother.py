@@ -16,10 +16,19 @@ LEAST_SUPPORT = 30
 
 
 class Smoother:
-    """The smoothed `likelihood` during one step; `sample` holds the observations that the step is tuned on.
+    """The smoothed likelihood during one step, as an ansatz is given it.
 
-    Both methods return ln G and its derivatives as `log_value`, `first`, `second` and `third`, each shaped (S,).
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The noise, with its parameters stated or already learned.
+    sample : Cavity
+        The observations that the step is tuned on.
+    least_variance : float
+        A floor under X. It is raised where the likelihood has a kink or an edge.
 
+    Examples
+    --------
     >>> sample = fg.Cavity(np.array([1.0, -2.0]), np.zeros(2), np.array([0.5]))
     >>> Smoother(fg.Gaussian(0.5), sample).at_saddle(sample, 1.0).first.round(9)
     array([ 0.5, -1. ])
@@ -32,11 +41,37 @@ class Smoother:
             self._widen_until_supported()
 
     def at(self, cavity: Cavity, width: float = 0.0) -> Smoothed:
-        """The derivatives at u, smoothed by X + `width`."""
+        """The derivatives at u, smoothed by X + `width`.
+
+        Parameters
+        ----------
+        cavity : Cavity
+            y, u and X of S observations.
+        width : float
+            W, at least 0.
+
+        Returns
+        -------
+        Smoothed
+            ln G and its derivatives as `log_value`, `first`, `second` and `third`, (S,) each.
+        """
         return self._at_sample if cavity is self.sample and width == 0 else self._evaluate(cavity, width)
 
     def at_saddle(self, cavity: Cavity, width: float) -> Smoothed:
-        """The derivatives at θ̃, the global minimum of (θ − u)²/(2·width) − ln G(θ; X)."""
+        """The derivatives at θ̃, the global minimum of (θ − u)²/(2·width) − ln G(θ; X).
+
+        Parameters
+        ----------
+        cavity : Cavity
+            y, u and X of S observations.
+        width : float
+            W, at least 0.
+
+        Returns
+        -------
+        Smoothed
+            ln G and its derivatives as `log_value`, `first`, `second` and `third`, (S,) each.
+        """
         # For additive noise the solver's one curve is the cheapest way even to θ̃ = u.
         cheaper_directly = width == 0 and not isinstance(self.likelihood, AdditiveNoise)
         return self.at(cavity) if cheaper_directly else self._saddle(cavity, width)

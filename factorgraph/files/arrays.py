@@ -30,19 +30,33 @@ def read_array(
 ) -> Array:
     """Read one numeric array from a .npy, .npz, .mat or text file.
 
-    Binary files keep their shape and precision. Text gives (rows, columns), in float64 or complex128.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    variable : str, optional
+        The array's name in a .npz or .mat file that holds several.
+    decimal : {".", ","}, optional
+        The decimal mark of text.
+    header : bool, optional
+        Whether text has a row of column names.
+    index_column : bool, optional
+        Whether the first column of text labels the rows.
+    max_bytes : int
+        An array declared larger, or a larger text file, is refused before it is loaded.
 
-    Args:
-        path: The file.
-        variable: The array's name in a .npz or .mat file that holds several.
-        decimal: The decimal mark of text, "." or ",".
-        header: Whether text has a row of column names.
-        index_column: Whether the first column of text labels the rows.
-        max_bytes: An array declared larger, or a larger text file, is refused before it is loaded.
+    Returns
+    -------
+    array
+        Binary files keep their shape and precision. Text gives (rows, columns), in float64 or complex128.
 
-    Raises:
-        FileError: If the file cannot be read, or can be read in two ways and no option says which.
+    Raises
+    ------
+    FileError
+        If the file cannot be read, or can be read in two ways and no option says which.
 
+    Examples
+    --------
     >>> _ = Path("matrix.csv").write_text("first;second\\n1,5;-2\\n0,25;4\\n")
     >>> read_array("matrix.csv").tolist()
     [[1.5, -2.0], [0.25, 4.0]]

@@ -12,12 +12,32 @@ from .errors import FileError
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path with the folder and suffix of `path`, and move it there if the block succeeds.
+    """Write a file whole or not at all, by way of a temporary one.
 
-    If the block fails, the temporary file is removed and `path` stays as it was. A symbolic link is written through.
+    If the block succeeds, the temporary file is moved to `path`. If it fails, the temporary file is removed and `path`
+    stays as it was.
 
-    Raises:
-        FileError: If the file cannot be written.
+    Parameters
+    ----------
+    path : str or path
+        The file to write. A symbolic link is written through.
+
+    Yields
+    ------
+    Path
+        A temporary path with the folder and suffix of `path`.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> with atomic_path("note.txt") as temporary:
+    ...     _ = temporary.write_text("whole")
+    >>> Path("note.txt").read_text()
+    'whole'
     """
     target = _writable_target(Path(path))
     temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")

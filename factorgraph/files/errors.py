@@ -6,7 +6,20 @@ from pathlib import Path
 
 
 class FileError(ValueError):
-    """A file cannot be read or written. The message is one line: the file, the cause and the mend."""
+    """A file cannot be read or written.
+
+    Parameters
+    ----------
+    message : str
+        The file, the cause and the mend. Unprintable characters are escaped, so that it is one line.
+
+    Examples
+    --------
+    >>> from factorgraph.files import read_array
+    >>> read_array("missing.npy")
+    Traceback (most recent call last):
+    factorgraph.files.errors.FileError: missing.npy: no such file; check the path
+    """
 
     def __init__(self, message: str) -> None:
         # File names and cells may hold line breaks and terminal escapes.

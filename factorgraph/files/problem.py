@@ -31,19 +31,35 @@ def read_problem(
     index_column: bool | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> Problem:
-    """Read a matrix (…, N, K) and its observations (…, N); leading axes are frames.
+    """Read a matrix and its observations.
 
-    Args:
-        matrix_path: A file with an N×K matrix, or one a frame: B×N×K or N×K×B.
-        observations_path: A file, which may be the same one, with N values, or B×N, B×N×1, N×B or N×1×B.
-        matrix_variable: The matrix's name in a file of several arrays, unless it is A, H or matrix.
-        observations_variable: Likewise, unless it is y, Y or observations.
-        frame_axis: "first" or "last": where the files keep their frames. Needed if the shapes allow both.
-        decimal, header, index_column, max_bytes: As in `read_array`.
+    Parameters
+    ----------
+    matrix_path : str or path
+        A file with an N×K matrix, or one a frame: B×N×K or N×K×B.
+    observations_path : str or path
+        A file, which may be the same one, with N values, or B×N, B×N×1, N×B or N×1×B.
+    matrix_variable : str, optional
+        The matrix's name in a file of several arrays, unless it is A, H or matrix.
+    observations_variable : str, optional
+        Likewise, unless it is y, Y or observations.
+    frame_axis : {"first", "last"}, optional
+        Where the files keep their frames. Needed if the shapes allow both.
+    decimal, header, index_column, max_bytes
+        As for `read_array`.
 
-    Raises:
-        FileError: If a file cannot be read, a value is not finite, or the shapes fit in no way or in two.
+    Returns
+    -------
+    matrix, observations : array
+        (…, N, K) and (…, N); leading axes are frames.
 
+    Raises
+    ------
+    FileError
+        If a file cannot be read, a value is not finite, or the shapes fit in no way or in two.
+
+    Examples
+    --------
     >>> np.savez("link.npz", H=np.ones((4, 2, 10)), y=np.ones((4, 10)))
     >>> matrix, observations = read_problem("link.npz", "link.npz")
     >>> matrix.shape, observations.shape

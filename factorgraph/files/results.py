@@ -20,20 +20,51 @@ PathName = str | os.PathLike[str]
 def check_output(path: PathName, inputs: Iterable[PathName]) -> None:
     """Refuse, before any work is done, a path that `write_result` would refuse.
 
-    Raises:
-        FileError: If the suffix is unknown, the folder is missing or not writable, or the path is one of `inputs`,
-            by any name or link.
+    Parameters
+    ----------
+    path : str or path
+        The file to be written.
+    inputs : iterable of str or path
+        Files that must not be overwritten.
+
+    Raises
+    ------
+    FileError
+        If the suffix is unknown, the folder is missing or not writable, or the path is one of `inputs`, by any name or
+        link.
+
+    Examples
+    --------
+    >>> check_output("link.npz", inputs=["link.npz"])
+    Traceback (most recent call last):
+    factorgraph.files.errors.FileError: link.npz: would overwrite the input link.npz; choose another name for --out
     """
     check_destination("--out", Path(path), WRITERS, inputs)
 
 
 def write_result(path: PathName, fields: Mapping[str, ArrayLike], *, inputs: Iterable[PathName] = ()) -> None:
-    """Write `fields` to a .npz, .csv, .json or .mat file, whole or not at all, and never over one of `inputs`.
+    """Write named arrays to a file, whole or not at all.
 
-    CSV has one row a symbol. It needs `estimate` (…, K); the other fields are (…, K), (…, K, bits), (…) or scalars.
+    Parameters
+    ----------
+    path : str or path
+        A .npz, .csv, .json or .mat file.
+    fields : mapping of str to array_like
+        Numbers or text. CSV has one row a symbol. It needs `estimate` (…, K); the other fields are (…, K),
+        (…, K, bits), (…) or scalars.
+    inputs : iterable of str or path
+        Files that are never overwritten.
 
-    Raises:
-        FileError: If the file cannot be written.
+    Raises
+    ------
+    FileError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> write_result("result.csv", {"estimate": [1, -1], "noise_variance": 0.25})
+    >>> Path("result.csv").read_text().splitlines()
+    ['symbol,estimate,noise_variance', '0,1,0.25', '1,-1,0.25']
     """
     check_output(path, inputs)
     with atomic_path(path) as temporary:

@@ -12,10 +12,21 @@ from .errors import FileError
 
 
 def to_json(obj: object) -> str:
-    """Nested dicts, lists and NumPy values as strict JSON.
+    """Nested values as strict JSON.
 
-    A complex number becomes [real, imag], NaN becomes null, and ±inf the largest finite float of that sign.
+    Parameters
+    ----------
+    obj : object
+        Dicts, lists, numbers, text and NumPy values. A complex number becomes [real, imag], NaN becomes null, and ±inf
+        the largest finite float of that sign.
 
+    Raises
+    ------
+    FileError
+        If it holds anything else that JSON cannot.
+
+    Examples
+    --------
     >>> to_json({"mean": np.array([1 + 2j]), "noise_variance": np.nan})
     '{"mean": [[1.0, 2.0]], "noise_variance": null}'
     """

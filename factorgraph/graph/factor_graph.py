@@ -24,11 +24,27 @@ MOST_NETWORKX_EDGES = 1_000_000
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class FactorGraph:
-    """A `matrix` (…, N, K), `observations` (…, N), a prior and a likelihood. Leading axes are frames and broadcast.
+    """A problem y ~ P(y | A·b): a matrix, observations, a prior and a likelihood.
 
-    The matrix may also be a scipy sparse matrix, a LinearOperator or a `PackedMatrix`. Nodes are made on demand, so
-    a large graph costs no objects; `variable_node` and `factor_node` name the classes to make them from.
+    Nodes are made on demand, so a large graph costs no objects.
 
+    Parameters
+    ----------
+    matrix : array_like, sparse matrix, LinearOperator or PackedMatrix
+        A, (…, N, K). Leading axes are frames, and broadcast against those of the observations.
+    observations : array_like
+        y, (…, N).
+    prior : Prior
+        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    likelihood : Likelihood
+        The noise; by default Gaussian of unknown level.
+    variable_node : subclass of VariableNode
+        The class to make the variable nodes from.
+    factor_node : subclass of FactorNode
+        The class to make the factor nodes from.
+
+    Examples
+    --------
     >>> graph = FactorGraph([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2])
     >>> graph
     FactorGraph(3 factors × 2 variables, Binary(), Gaussian(variance=None))
@@ -62,7 +78,15 @@ class FactorGraph:
         return self._frames.operator.shape[0], self.matrix.shape[-1]
 
     def variable(self, index: int, frame: int = 0) -> VariableNode:
-        """The node of one symbol; `frame` counts through the frames in order."""
+        """The node of one symbol.
+
+        Parameters
+        ----------
+        index : int
+            Which of the K symbols.
+        frame : int
+            Which frame, counting through them in order.
+        """
         index, log_weights = range(self.shape[1])[index], self._frames.log_weights
         if log_weights is not None:
             log_weights = np.broadcast_to(
@@ -72,7 +96,15 @@ class FactorGraph:
         return self.variable_node(index, range(self.shape[0]), self.prior, log_weights)
 
     def factor(self, index: int, frame: int = 0) -> FactorNode:
-        """The node of one observation."""
+        """The node of one real observation.
+
+        Parameters
+        ----------
+        index : int
+            Which of the N observations, or of the 2N real ones if they are complex.
+        frame : int
+            Which frame, counting through them in order.
+        """
         index, frames = range(self.shape[0])[index], self._frames
         weights = np.broadcast_to(frames.operator.array, (math.prod(self.frame_shape), *frames.operator.shape))[
             frame, index
@@ -82,8 +114,20 @@ class FactorGraph:
     def to_networkx(self, replicas: int = 1) -> "nx.Graph[Any]":
         """The bipartite graph of one frame, with each matrix entry as its edge's `weight`.
 
-        Factors are named ("y", μ). Variables are ("b", k), or ("b", k, a) in replica a of several, all of which
-        share the factors.
+        Parameters
+        ----------
+        replicas : int
+            How many copies of the variables there are, all of which share the factors.
+
+        Returns
+        -------
+        networkx.Graph
+            Factors are named ("y", μ). Variables are ("b", k), or ("b", k, a) in replica a of several.
+
+        Raises
+        ------
+        ValueError
+            If the graph holds several frames, or the view would have over a million edges.
         """
         import networkx as nx
 
@@ -105,7 +149,20 @@ class FactorGraph:
         return view
 
     def draw(self, replicas: int = 1, axes: "Axes | None" = None) -> "Axes":
-        """Draw a small graph. To see its messages, draw a `State` instead."""
+        """Draw a small graph. To see its messages, draw a `State` instead.
+
+        Parameters
+        ----------
+        replicas : int
+            How many copies of the variables to draw.
+        axes : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
         from .drawing import draw_graph
 
         return draw_graph(self.shape, replicas, self.to_networkx, axes)

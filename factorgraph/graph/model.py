@@ -22,8 +22,24 @@ MOST_UNPACKED_ENTRIES = 2**30
 
 
 def parameter(default: Any, help: str, validator: Any = None) -> Any:
-    """An attrs field of a `Model`, with the text that describes its command-line flag. None skips the validator.
+    """An attrs field of a `Model`, with the text that describes its command-line flag.
 
+    Parameters
+    ----------
+    default : object
+        The field's default. If it is None, the value None skips the validator.
+    help : str
+        The flag's description.
+    validator : callable, optional
+        An attrs validator, such as those of `fg.validators`.
+
+    Returns
+    -------
+    attrs field
+        To assign in the class's body.
+
+    Examples
+    --------
     >>> @attrs.frozen
     ... class Settings:
     ...     users: int = parameter(500, "Number of users.")
@@ -37,8 +53,19 @@ def parameter(default: Any, help: str, validator: Any = None) -> Any:
 
 @attrs.frozen(eq=False, repr=False)
 class Sample:
-    """One draw of a model: `matrix` (N, K), the true `symbols` (…, K) and the `observations` (…, N).
+    """One draw of a model.
 
+    Attributes
+    ----------
+    matrix : array or PackedMatrix
+        A, (N, K).
+    symbols : array
+        The true b, (…, K).
+    observations : array
+        y, (…, N).
+
+    Examples
+    --------
     >>> from factorgraph_models import CDMA
     >>> CDMA(users=3, chips=8).sample(seed=0, frames=2)
     Sample(matrix (8, 3), symbols (2, 3), observations (2, 8))
@@ -55,11 +82,26 @@ class Sample:
 
 @attrs.frozen(kw_only=True)
 class Model(ABC):
-    """A problem to simulate and to predict. Its attrs fields become flags and can be swept.
+    """A problem to simulate and to predict.
 
-    A subclass names the two fields that hold N and K in `dimensions`, and supplies `matrix`. By default the symbols
-    are ±1, the columns have unit energy, and the noise is Gaussian of a level that the detector is not told.
+    Its attrs fields become flags and can be swept. A subclass names the two fields that hold N and K in `dimensions`,
+    and supplies `matrix`. By default the symbols are ±1, the columns have unit energy, and the noise is Gaussian of a
+    level that the detector is not told.
 
+    Parameters
+    ----------
+    noise_variance : float, optional
+        The true noise variance E|n|². Give at most one of this, `snr_db` and `ebn0_db`; with none, it is the class's
+        `default_noise_variance`.
+    snr_db : float, optional
+        Signal over noise power of one observation, in dB.
+    ebn0_db : float, optional
+        The received energy of one bit over N₀, in dB.
+    assumed_variance : float, optional
+        The noise variance that the detector is told.
+
+    Examples
+    --------
     >>> @attrs.frozen
     ... class Sensing(Model):
     ...     dimensions = ("sensors", "sources")
@@ -90,9 +132,21 @@ class Model(ABC):
 
     @abstractmethod
     def matrix(self, rng: np.random.Generator) -> Array | PackedMatrix:
-        """One matrix (N, K) from the ensemble."""
+        """One matrix from the ensemble.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        array or PackedMatrix
+            A, (N, K).
+        """
 
     def prior(self) -> Prior:
+        """The symbols' alphabet and probabilities; by default ±1, equally likely."""
         return FAIR_SIGNS
 
     def true_likelihood(self) -> Likelihood:
@@ -108,6 +162,18 @@ class Model(ABC):
         return Gaussian(self.true_noise_variance())
 
     def likelihood_for(self, ansatz: Ansatz | None) -> Likelihood:
+        """The likelihood that a detector is given.
+
+        Parameters
+        ----------
+        ansatz : Ansatz or None
+            The detector's ansatz.
+
+        Returns
+        -------
+        Likelihood
+            `assumed_likelihood`, or `trusted_likelihood` for `BP` if that is a Gaussian of unknown level.
+        """
         assumed = self.assumed_likelihood()
         return self.trusted_likelihood() if type(ansatz) is BP and assumed == Gaussian() else assumed
 
@@ -116,7 +182,18 @@ class Model(ABC):
         return dict(NAMED_ANSATZE)
 
     def row_energy(self, load: float) -> float:
-        """The mean of Σ_k |A|² at a given load; the default is that of columns with unit energy."""
+        """The mean of Σ_k |A|², on which the theory, `snr_db` and `ebn0_db` rely.
+
+        Parameters
+        ----------
+        load : float
+            β = K/N, which need not be the model's own.
+
+        Returns
+        -------
+        float
+            By default β, the row energy of columns with unit energy.
+        """
         return load
 
     def theory_obstacle(self) -> str | None:
@@ -139,7 +216,13 @@ class Model(ABC):
         return self.shape[1] / self.shape[0]
 
     def at_load(self, load: float) -> Self:
-        """This model with N changed to come nearest to the given load."""
+        """This model with N changed to come nearest to a load.
+
+        Parameters
+        ----------
+        load : float
+            β = K/N, above 0.
+        """
         checks.check_number("load", load, 0, ends="(]")
         rows: dict[str, Any] = {self.dimensions[0]: max(round(self.shape[1] / load), 1)}
         return attrs.evolve(self, **rows)
@@ -158,9 +241,23 @@ class Model(ABC):
     def sample(
         self, seed: Seed, *, frames: int | None = None, dtype: npt.DTypeLike = np.float64, packed: bool = False
     ) -> Sample:
-        """Draw a matrix, symbols and observations; with `frames`, that many of the last two on one matrix.
+        """Draw a matrix, symbols and observations.
 
-        `dtype` sets the precision. `packed` leaves a ±1 matrix as a `PackedMatrix`, with the same entries.
+        Parameters
+        ----------
+        seed : int, SeedSequence or Generator
+            The source of all three.
+        frames : int, optional
+            Draw this many symbol and observation vectors, B, on the one matrix.
+        dtype : data-type
+            The precision of the matrix and the observations.
+        packed : bool
+            Whether to leave a ±1 matrix as a `PackedMatrix`, with the same entries.
+
+        Returns
+        -------
+        Sample
+            The matrix (N, K), with symbols (K,) and observations (N,), or with (B, K) and (B, N).
         """
         if frames is not None:
             checks.check_count("frames", frames)
@@ -180,7 +277,18 @@ class Model(ABC):
         return Sample(matrix, symbols, _cast(observations, dtype))
 
     def graph(self, sample: Sample) -> FactorGraph:
-        """The detector's view of a sample."""
+        """The detector's view of a sample.
+
+        Parameters
+        ----------
+        sample : Sample
+            A draw of this model.
+
+        Returns
+        -------
+        FactorGraph
+            Its matrix and observations, with the prior and the assumed likelihood.
+        """
         return FactorGraph(sample.matrix, sample.observations, self.prior(), self.assumed_likelihood())
 
 

@@ -11,8 +11,20 @@ GROUP = "factorgraph.models"
 
 
 def installed_models() -> dict[str, type[Model]]:
-    """Every model registered under the entry-point group `factorgraph.models`. A broken one is a warning.
+    """Every model registered under the entry-point group `factorgraph.models`.
 
+    Returns
+    -------
+    dict of str to subclass of Model
+        The classes, by their names on the command line.
+
+    Warns
+    -----
+    UserWarning
+        For each broken one, which is left out.
+
+    Examples
+    --------
     >>> "cdma" in installed_models()
     True
     """

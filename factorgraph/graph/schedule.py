@@ -10,8 +10,17 @@ from ..numerics import checks
 
 
 class Turn(NamedTuple):
-    """One half-step: the `sender` side sends on every edge between these `factors` and `variables` (None is all).
+    """One half-step: one side sends on every edge between some factors and some variables.
 
+    Attributes
+    ----------
+    sender : {"factors", "variables"}
+        The side that sends.
+    factors, variables : sequence of int or None
+        The indices of the nodes that take part; None is all.
+
+    Examples
+    --------
     >>> print(Turn("factors", variables=[2]))
     all factors → variable 2
     """
@@ -33,10 +42,17 @@ FLOODING = (Turn("factors"), Turn("variables"))
 
 @attrs.frozen
 class Schedule:
-    """The order of the half-steps in an iteration. A subclass supplies `turns`; the base class floods.
+    """The order of the half-steps in an iteration.
 
-    `damping` is the weight of the old message, from 0 up to but not including 1. None leaves it to the backend.
+    A subclass supplies `turns`; the base class floods.
 
+    Parameters
+    ----------
+    damping : float, optional
+        The weight of the old message, from 0 up to but not including 1. None leaves it to the backend.
+
+    Examples
+    --------
     >>> class Backwards(Schedule):
     ...     def turns(self, factors, variables, iteration):
     ...         return self.one_by_one(reversed(range(variables)))
@@ -47,12 +63,36 @@ class Schedule:
     damping: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.within(0, 1, "[)")))
 
     def turns(self, factors: int, variables: int, iteration: int) -> Sequence[Turn]:
-        """The half-steps of one iteration, on a graph of this size. Equal arguments must give equal turns."""
+        """The half-steps of one iteration. Equal arguments must give equal turns.
+
+        Parameters
+        ----------
+        factors, variables : int
+            The numbers of nodes of each kind in the graph.
+        iteration : int
+            How many iterations came before this one.
+
+        Returns
+        -------
+        sequence of Turn
+            In the order in which they are taken.
+        """
         return FLOODING
 
     @staticmethod
     def one_by_one(order: Iterable[int]) -> Sequence[Turn]:
-        """Each variable in `order` hears from all factors and answers them before the next one does."""
+        """Turns in which each variable hears from all factors and answers them before the next one does.
+
+        Parameters
+        ----------
+        order : iterable of int
+            The variables' indices.
+
+        Returns
+        -------
+        sequence of Turn
+            Two for each variable.
+        """
         return [turn._replace(variables=[int(variable)]) for variable in order for turn in FLOODING]
 
 
@@ -60,6 +100,13 @@ class Schedule:
 class Flooding(Schedule):
     """All factors send, then all variables: the paper's schedule, and the one that the fast backends run.
 
+    Parameters
+    ----------
+    damping : float, optional
+        The weight of the old message, as for `Schedule`.
+
+    Examples
+    --------
     >>> [str(turn) for turn in Flooding(damping=0.5).turns(4, 3, 0)]
     ['all factors → all variables', 'all variables → all factors']
     """
@@ -69,18 +116,35 @@ class Flooding(Schedule):
 class Sequential(Schedule):
     """The variables update one at a time, in order, each seeing what the earlier ones sent.
 
+    Parameters
+    ----------
+    damping : float, optional
+        The weight of the old message, as for `Schedule`.
+
+    Examples
+    --------
     >>> len(Sequential().turns(4, 3, 0))
     6
     """
 
     def turns(self, factors: int, variables: int, iteration: int) -> Sequence[Turn]:
+        """Two half-steps for each variable, in the order of their indices."""
         return self.one_by_one(range(variables))
 
 
 @attrs.frozen
 class RandomOrder(Schedule):
-    """As `Sequential`, in a new order at each iteration, drawn from `seed`.
+    """As `Sequential`, in a new order at each iteration.
 
+    Parameters
+    ----------
+    damping : float, optional
+        The weight of the old message, as for `Schedule`.
+    seed : int
+        The seed from which the orders are drawn.
+
+    Examples
+    --------
     >>> RandomOrder(seed=1).turns(4, 3, 0) == RandomOrder(seed=1).turns(4, 3, 0)
     True
     """
@@ -88,4 +152,5 @@ class RandomOrder(Schedule):
     seed: int = attrs.field(default=0, validator=checks.count(0), kw_only=True)
 
     def turns(self, factors: int, variables: int, iteration: int) -> Sequence[Turn]:
+        """Two half-steps for each variable, in an order that the seed and the iteration fix."""
         return self.one_by_one(np.random.default_rng([self.seed, iteration]).permutation(variables))

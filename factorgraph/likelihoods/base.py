@@ -18,6 +18,8 @@ class Likelihood(ABC):
     A subclass supplies `log_density` and `sample`, both elementwise and broadcasting. That is enough for every
     ansatz, backend and sweep, and for the theory. Override `smoothed` if you have a closed form.
 
+    Examples
+    --------
     >>> class Logistic(Likelihood):
     ...     def log_density(self, y, field):
     ...         return -np.logaddexp(0, -y * field)
@@ -37,14 +39,49 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_density(self, y: Array, field: Array) -> Array:
-        """ln P(y | field): a density for continuous y, a probability for discrete y, −inf where impossible."""
+        """ln P(y | field): a density for continuous y, a probability for discrete y.
+
+        Parameters
+        ----------
+        y, field : array
+            Real, of shapes that broadcast.
+
+        Returns
+        -------
+        array
+            Of their broadcast shape; −inf where y is impossible.
+        """
 
     @abstractmethod
     def sample(self, field: Array, rng: np.random.Generator) -> Array:
-        """One y for each entry of `field`."""
+        """One y for each entry of `field`.
+
+        Parameters
+        ----------
+        field : array
+            Real, of any shape.
+        rng : numpy.random.Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        array
+            y, shaped as `field`.
+        """
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
-        """ln G, with G = ∫ N(Δ; field, variance) P(y | Δ) dΔ, and three derivatives in `field`. All broadcast."""
+        """ln G, with G = ∫ N(Δ; field, variance) P(y | Δ) dΔ, and three derivatives in `field`.
+
+        Parameters
+        ----------
+        y, field, variance : array_like
+            The observations, and the mean and the variance of their fields. All broadcast.
+
+        Returns
+        -------
+        Smoothed
+            Four arrays of the broadcast shape, by default from quadrature.
+        """
         arrays = np.broadcast_arrays(*(np.asarray(value, float) for value in (y, field, variance)))
         flat = self._by_quadrature(*(array.ravel() for array in arrays))
         return Smoothed(*(part.reshape(arrays[0].shape) for part in flat))
@@ -55,17 +92,54 @@ class Likelihood(ABC):
         return bool(learning.learned_fields(self))
 
     def learn(self, cavity: Cavity, previous: "Likelihood | None" = None) -> "Likelihood":
-        """The likelihood whose learned parameters maximise Σ ln G; `previous` is what the last step returned."""
+        """Fit the learned parameters to one step's observations.
+
+        Parameters
+        ----------
+        cavity : Cavity
+            y, u and X of S observations.
+        previous : Likelihood, optional
+            What the last step returned.
+
+        Returns
+        -------
+        Likelihood
+            The one whose learned parameters maximise Σ ln G.
+        """
         return learning.fit(self, cavity, learning.learned_fields(self), previous)
 
     def observe(self, field: Array, rng: np.random.Generator) -> Array:
-        """Observations of a field, drawn by `sample` and checked."""
+        """Observations of a field, drawn by `sample` and checked.
+
+        Parameters
+        ----------
+        field : array
+            A·b, of any shape. Only an `AdditiveNoise` takes a complex one.
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        array
+            y, shaped as `field`.
+        """
         if np.iscomplexobj(field):
             raise ValueError(f"{type(self).__name__} describes real observations only, and the field is complex")
         return checked_return(self, "sample", self.sample(field, rng), field.shape)
 
     def log_probability(self, y: Array, field: Array) -> Array:
-        """`log_density`, checked, and with the same arguments for every kind of likelihood."""
+        """`log_density`, checked, and with the same arguments for every kind of likelihood.
+
+        Parameters
+        ----------
+        y, field : array
+            Real, of shapes that broadcast.
+
+        Returns
+        -------
+        array
+            ln P(y | field), of their broadcast shape.
+        """
         y, field = np.broadcast_arrays(y, field)
         return smoothing.checked_log_density(self, y, field)
 
@@ -74,10 +148,13 @@ class Likelihood(ABC):
 
 
 class AdditiveNoise(Likelihood):
-    """A likelihood of y − field. A subclass supplies `log_density(noise)` and `sample(rng, shape)`.
+    """A likelihood of y − field.
 
-    Both are real. Complex noise is (n₁ + i·n₂)/√2 for two independent draws, so that E|n|² is this noise's variance.
+    A subclass supplies `log_density(noise)` and `sample(rng, shape)`. Both are real. Complex noise is (n₁ + i·n₂)/√2
+    for two independent draws, so that E|n|² is this noise's variance.
 
+    Examples
+    --------
     >>> class Uniform(AdditiveNoise):
     ...     def log_density(self, noise):
     ...         return np.where(abs(noise) <= 1, -np.log(2), -np.inf)
@@ -91,13 +168,39 @@ class AdditiveNoise(Likelihood):
 
     @abstractmethod
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
-        """ln p(noise), elementwise; −inf outside the support."""
+        """ln p(noise), elementwise.
+
+        Parameters
+        ----------
+        noise : array
+            y − field: real, of any shape.
+
+        Returns
+        -------
+        array
+            Shaped as `noise`; −inf outside the support.
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
-        """Independent draws of the noise."""
+        """Independent draws of the noise.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The only source of randomness to use.
+        shape : tuple of int
+            The shape of the result.
+
+        Returns
+        -------
+        array
+            Real, of that shape.
+        """
 
     def observe(self, field: Array, rng: np.random.Generator) -> Array:
+        """The field plus noise, which is complex if the field is."""
+
         def draw() -> Array:
             return checked_return(self, "sample", self.sample(rng, field.shape), field.shape)
 
@@ -106,6 +209,7 @@ class AdditiveNoise(Likelihood):
         return observations
 
     def log_probability(self, y: Array, field: Array) -> Array:
+        """`log_density` of y − field, checked."""
         return smoothing.checked_log_density(self, y - field)
 
     def _by_quadrature(self, y: Array, field: Array, variance: Array) -> Smoothed:

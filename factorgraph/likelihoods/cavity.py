@@ -10,10 +10,21 @@ from ..numerics.arrays import Array
 class Cavity:
     """Observations y, each with the mean u and the variance X of its field as the other factors see it.
 
-    `observation` and `mean` are (S,); `variance` is (S,), or (1,) when all share it. In a run these are the rows of
-    a frame. In density evolution they are quadrature nodes, and `weights` (S,), summing to 1, holds their
-    probabilities.
+    In a run these are the rows of a frame. In density evolution they are quadrature nodes.
 
+    Attributes
+    ----------
+    observation : array
+        y, (S,).
+    mean : array
+        u, (S,).
+    variance : array
+        X, (S,), or (1,) when all share it.
+    weights : array or None
+        The probabilities of the quadrature nodes, (S,), summing to 1; None in a run.
+
+    Examples
+    --------
     >>> cavity = Cavity(np.array([1.0, 3.0]), np.array([0.0, 1.0]), np.array([0.5]))
     >>> cavity.average(cavity.residual**2)
     2.5
@@ -36,7 +47,13 @@ class Cavity:
         return self.mean.size if self.weights is None else np.inf
 
     def average(self, values: Array) -> float:
-        """The mean of one value an observation."""
+        """The mean over the observations, by their `weights` if they have any.
+
+        Parameters
+        ----------
+        values : array
+            One value an observation, (S,), or (1,) when all share it.
+        """
         return float(np.mean(values) if self.weights is None or values.size == 1 else self.weights @ values)
 
     def excess_variance(self) -> float:

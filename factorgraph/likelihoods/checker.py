@@ -21,8 +21,22 @@ DERIVATIVES = ("log_value", "first", "second", "third")
 def check_likelihood(likelihood: Likelihood, *, seed: int = 0) -> None:
     """Check a likelihood's broadcasting, normalisation, sampler, tails and closed forms.
 
-    Returns nothing if all is well, and otherwise raises one `ValueError` that lists every fault found.
+    It returns nothing if all is well.
 
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The one to check. If it has no parameters yet, it first learns them from made-up data.
+    seed : int
+        The seed of the draws.
+
+    Raises
+    ------
+    ValueError
+        One error that lists every fault found.
+
+    Examples
+    --------
     >>> check_likelihood(fg.Laplace(0.5))
     """
     checks.check_instance("likelihood", likelihood, Likelihood, "Laplace(0.5)")

@@ -43,8 +43,15 @@ def stated(value: T | None, owner: object, name: str) -> T:
 
 @attrs.frozen
 class Gaussian(AdditiveNoise):
-    """Gaussian noise of variance E|n|², in the units of y. With no variance given, it is estimated.
+    """Gaussian noise.
 
+    Parameters
+    ----------
+    variance : float, optional
+        E|n|², in the units of y. With none given, it is estimated.
+
+    Examples
+    --------
     >>> float(Gaussian(0.25).smoothed(y=1.0, field=0.0, variance=0.75).first)
     1.0
     """
@@ -52,17 +59,22 @@ class Gaussian(AdditiveNoise):
     variance: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.non_negative))
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        """ln N(noise; 0, variance)."""
         return log_normal(noise, stated(self.variance, self, "variance"))
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        """Independent draws of the noise."""
         return rng.normal(0, float(np.sqrt(stated(self.variance, self, "variance"))), shape)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
+        """In closed form: the two variances add."""
         return smoothed_normal(np.subtract(y, field), np.add(variance, stated(self.variance, self, "variance")))
 
     @property
     def is_learned(self) -> bool:
+        """Whether the variance is left to be estimated."""
         return self.variance is None
 
     def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "Gaussian":
+        """The Gaussian whose variance is the power of the residuals that X does not explain."""
         return attrs.evolve(self, variance=cavity.excess_variance())

@@ -23,17 +23,26 @@ class _Scaled(AdditiveNoise):
 
     @property
     def is_learned(self) -> bool:
+        """Whether the scale is left to be learned."""
         return self.scale is None
 
     def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> Likelihood:
+        """The same noise at the scale that maximises Σ ln G."""
         start = attrs.evolve(self, scale=learning.residual_scale(cavity) / 2)  # type: ignore[misc]
         return learning.fit(start, cavity, {"scale": True}, previous)
 
 
 @attrs.frozen
 class Laplace(_Scaled):
-    """Noise of density exp(−|n|/scale)/(2·scale), so of variance 2·scale². With no scale given, it is learned.
+    """Noise of density exp(−|n|/scale)/(2·scale), so of variance 2·scale².
 
+    Parameters
+    ----------
+    scale : float, optional
+        Above 0, in the units of y. With none given, it is learned.
+
+    Examples
+    --------
     >>> float(Laplace(0.5).log_density(np.array(1.0)))
     -2.0
     """
@@ -41,10 +50,12 @@ class Laplace(_Scaled):
     scale: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.positive))
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        """−|noise|/scale − ln(2·scale)."""
         scale = stated(self.scale, self, "scale")
         return np.asarray(-np.abs(noise) / scale - np.log(2 * scale))
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        """Independent draws of the noise."""
         return rng.laplace(0, float(stated(self.scale, self, "scale")), shape)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
@@ -63,8 +74,17 @@ class Laplace(_Scaled):
 
 @attrs.frozen
 class StudentT(_Scaled):
-    """Student's t noise; one degree of freedom is Cauchy. With no scale given, it is learned.
+    """Student's t noise.
 
+    Parameters
+    ----------
+    degrees_of_freedom : float
+        Above 0; one degree of freedom is Cauchy. It is never learned.
+    scale : float, optional
+        Above 0, in the units of y. With none given, it is learned.
+
+    Examples
+    --------
     >>> round(float(np.exp(StudentT(1, scale=1.0).log_density(np.array(0.0))) * np.pi), 9)
     1.0
     """
@@ -73,9 +93,11 @@ class StudentT(_Scaled):
     scale: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.positive))
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        """ln of the t density at this scale."""
         width = np.sqrt(self.degrees_of_freedom) * stated(self.scale, self, "scale")
         log_norm = np.log(width) + special.betaln(0.5, self.degrees_of_freedom / 2)
         return np.asarray(-(self.degrees_of_freedom + 1) / 2 * np.log1p((noise / width) ** 2) - log_norm)
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        """Independent draws of the noise."""
         return float(stated(self.scale, self, "scale")) * rng.standard_t(self.degrees_of_freedom, shape)

@@ -19,8 +19,22 @@ LARGEST_MOVE = 3.0
 
 
 def learned(start: float, *, positive: bool = True) -> Any:
-    """Mark an attrs field of a likelihood as learned from the data, starting from `start`.
+    """Mark an attrs field of a likelihood as learned from the data.
 
+    Parameters
+    ----------
+    start : float
+        The field's default, from which the learning starts.
+    positive : bool
+        Whether it must stay above 0, as a scale must. Otherwise it is any finite number.
+
+    Returns
+    -------
+    attrs field
+        To assign in the class's body.
+
+    Examples
+    --------
     >>> @attrs.frozen
     ... class Logistic(fg.AdditiveNoise):
     ...     scale: float = learned(1.0)

@@ -23,14 +23,17 @@ class _Mixture(AdditiveNoise):
         raise NotImplementedError
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        """ln of the weighted sum of the components' densities."""
         return _Mixture.smoothed(self, noise, 0.0, 0.0).log_value
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        """Independent draws, each from a component chosen by its weight."""
         weights, means, variances = self._components()
         chosen = rng.choice(weights.size, shape, p=weights)
         return rng.normal(means[chosen], np.sqrt(variances[chosen]), shape)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
+        """In closed form: each component's variance grows by `variance`."""
         residual, components = np.subtract(y, field), self._components()
         column = (-1,) + (1,) * max(residual.ndim, np.ndim(variance))
         weights, means, variances = (part[components.weights > 0].reshape(column) for part in components)
@@ -46,10 +49,22 @@ def _floats(values: npt.ArrayLike | None) -> tuple[float, ...] | None:
 class GaussianMixture(_Mixture):
     """A mixture of Gaussians, stated or learned.
 
-    `GaussianMixture()` learns the weights, means and variances while it detects, and chooses how many components
-    there are; `GaussianMixture(components=2)` fixes their number. A mixture with `weights` and `variances`, one
-    number a component, is stated; its `means` default to zero. The learned mixture on a result is a stated one.
+    `GaussianMixture()` learns the weights, means and variances while it detects. A mixture with `weights` and
+    `variances` is stated. The learned mixture on a result is a stated one.
 
+    Parameters
+    ----------
+    components : int, optional
+        Their number, C. With none given, a learned mixture chooses it.
+    weights : array_like, optional
+        (C,), summing to 1.
+    means : array_like, optional
+        (C,). In a stated mixture they default to zero.
+    variances : array_like, optional
+        (C,).
+
+    Examples
+    --------
     >>> impulsive = GaussianMixture(weights=[0.9, 0.1], variances=[0.1, 4])
     >>> impulsive.components, impulsive.is_learned, GaussianMixture().is_learned
     (2, False, True)
@@ -83,9 +98,11 @@ class GaussianMixture(_Mixture):
 
     @property
     def is_learned(self) -> bool:
+        """Whether the weights, means and variances are left to be learned."""
         return self.weights is None
 
     def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "GaussianMixture":
+        """The stated mixture that fits the residuals, starting from the previous step's."""
         start = previous._components() if isinstance(previous, GaussianMixture) else None
         weights, means, variances = fit_mixture(cavity, self.components, start)
         return attrs.evolve(self, weights=weights / weights.sum(), means=means, variances=variances)
@@ -93,10 +110,20 @@ class GaussianMixture(_Mixture):
 
 @attrs.frozen
 class BiGaussian(_Mixture):
-    """The paper's two peaks: `variance` σ² about +`offset` with weight (1 + `bias`)/2, else about −`offset`.
+    """The paper's noise of two Gaussian peaks.
 
-    With no bias given it is learned as the paper does, as the mean residual over the offset.
+    Parameters
+    ----------
+    variance : float
+        σ², the variance of each peak.
+    offset : float
+        ε: the peaks are at +ε and −ε.
+    bias : float, optional
+        r, from −1 to 1: the peak at +ε has weight (1 + r)/2. With none given it is learned as the paper does, as the
+        mean residual over the offset.
 
+    Examples
+    --------
     >>> noise = BiGaussian(variance=0.25, offset=0.06, bias=0.6)
     >>> noise.sample(np.random.default_rng(0), (3,)).shape
     (3,)
@@ -113,8 +140,10 @@ class BiGaussian(_Mixture):
 
     @property
     def is_learned(self) -> bool:
+        """Whether the bias is left to be learned."""
         return self.bias is None
 
     def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "BiGaussian":
+        """The same peaks, with the mean residual over the offset as their bias, kept short of ±1."""
         bias = cavity.average(cavity.residual) / self.offset if self.offset else 0.0
         return attrs.evolve(self, bias=float(np.clip(bias, -LARGEST_BIAS, LARGEST_BIAS)))

@@ -29,8 +29,15 @@ def smoothed_step(z: Array, slope: Array) -> Smoothed:
 
 @attrs.frozen
 class Probit(Likelihood):
-    """y = sign(field + Gaussian noise of `variance`), with y = ±1. Variance 0 is the noiseless sign.
+    """y = sign(field + Gaussian noise), with y = ±1.
 
+    Parameters
+    ----------
+    variance : float
+        That of the noise. Variance 0 is the noiseless sign.
+
+    Examples
+    --------
     >>> Probit(0.0).sample(np.array([-0.3, 2.0]), np.random.default_rng(0))
     array([-1.,  1.])
     """
@@ -38,17 +45,20 @@ class Probit(Likelihood):
     variance: float = attrs.field(default=0.0, validator=checks.non_negative)
 
     def log_density(self, y: Array, field: Array) -> Array:
+        """ln Φ(y·field/√variance), or its limit at variance 0."""
         margin = _signs(y) * field
         if self.variance == 0:
             return np.where(margin > 0, 0.0, np.where(margin < 0, -np.inf, -np.log(2)))
         return np.asarray(special.log_ndtr(margin / np.sqrt(self.variance)))
 
     def sample(self, field: Array, rng: np.random.Generator) -> Array:
+        """The sign of each entry of `field` plus noise."""
         # A field of exactly zero, common with ±1 examples, goes either way.
         deviation = np.sqrt(self.variance) or np.finfo(float).tiny
         return np.where(field + deviation * rng.standard_normal(np.shape(field)) > 0, 1.0, -1.0)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
+        """In closed form: a probit of the sum of the two variances."""
         slope = _signs(y) / np.sqrt(np.add(variance, self.variance))
         return smoothed_step(slope * np.asarray(field), slope)
 

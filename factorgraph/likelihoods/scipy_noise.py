@@ -11,8 +11,15 @@ from .base import AdditiveNoise
 
 @attrs.frozen
 class ScipyNoise(AdditiveNoise):
-    """Noise from a continuous scipy.stats distribution, frozen or in the newer `stats.Normal(...)` style.
+    """Noise from a continuous scipy.stats distribution.
 
+    Parameters
+    ----------
+    distribution : object
+        The distribution, frozen or in the newer `stats.Normal(...)` style.
+
+    Examples
+    --------
     >>> from scipy import stats
     >>> float(ScipyNoise(stats.expon(scale=1.0)).log_density(np.array(2.0)))
     -2.0
@@ -26,9 +33,11 @@ class ScipyNoise(AdditiveNoise):
             raise ValueError(f"distribution must be a continuous one, such as stats.logistic(scale=1), not {value!r}")
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
+        """The distribution's `logpdf`."""
         return np.asarray(self.distribution.logpdf(noise))
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
+        """Independent draws from the distribution."""
         if hasattr(self.distribution, "rvs"):
             return np.asarray(self.distribution.rvs(size=shape, random_state=rng))
         return np.asarray(self.distribution.sample(shape, rng=rng))

@@ -17,8 +17,15 @@ SAME_ARRAY: Any = attrs.cmp_using(eq=np.array_equal)
 
 
 class Moments(NamedTuple):
-    """A mean and a variance: what a variable tells a factor. Both are numbers, or arrays that broadcast.
+    """A mean and a variance: what a variable tells a factor.
 
+    Attributes
+    ----------
+    mean, variance : float or array
+        Numbers, or arrays that broadcast.
+
+    Examples
+    --------
     >>> Moments(mean=0.6, variance=0.64).mean
     0.6
     """
@@ -28,8 +35,19 @@ class Moments(NamedTuple):
 
 
 class Field(NamedTuple):
-    """The factor exp(field·b − precision·b²/2): what a factor tells a variable. For ±1 symbols the LLR is 2·field.
+    """The factor exp(field·b − precision·b²/2): what a factor tells a variable.
 
+    The product of these over a variable's factors is its cavity field.
+
+    Attributes
+    ----------
+    field : float or array
+        h. For ±1 symbols the LLR is 2·field.
+    precision : float or array
+        Γ, which broadcasts against `field`.
+
+    Examples
+    --------
     >>> Field(field=0.5, precision=1.0).field
     0.5
     """
@@ -39,7 +57,25 @@ class Field(NamedTuple):
 
 
 def read_only(values: npt.ArrayLike, dtype: npt.DTypeLike | None = float) -> Array:
-    """A private copy that cannot change under a frozen object."""
+    """A private copy that cannot change under a frozen object; the converter for an array field.
+
+    Parameters
+    ----------
+    values : array_like
+        Of any shape.
+    dtype : data-type or None
+        The copy's type; None keeps that of `values`.
+
+    Returns
+    -------
+    array
+        The copy, not writeable.
+
+    Examples
+    --------
+    >>> read_only([1, 2]), read_only([1, 2]).flags.writeable
+    (array([1., 2.]), False)
+    """
     array = np.array(values, dtype=dtype)
     array.flags.writeable = False
     return array

@@ -19,8 +19,10 @@ Validator = Callable[[Any, Any, Any], None]
 class InferenceWarning(UserWarning):
     """Doubt about a result: no convergence, residuals unlike the assumed noise, or an unsuitable matrix.
 
-    A result keeps their texts in `warnings`, so they can be silenced:
+    A result keeps their texts in `warnings`, so they can be silenced.
 
+    Examples
+    --------
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=InferenceWarning):
     ...     fg.infer([[1.0], [1.0]], [0.9, 1.2], backend="edges", max_iterations=1).warnings
@@ -29,7 +31,30 @@ class InferenceWarning(UserWarning):
 
 
 def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> None:
-    """Require a finite real number in an interval; `ends` says which ends belong to it."""
+    """Require a finite real number in an interval.
+
+    Parameters
+    ----------
+    name : str
+        What the error calls the value.
+    value : object
+        The value to check.
+    low, high : float
+        The ends of the interval.
+    ends : {"[]", "[)", "(]", "()"}
+        Which ends belong to it: those with a square bracket.
+
+    Raises
+    ------
+    ValueError
+        If the value is anything else.
+
+    Examples
+    --------
+    >>> check_number("damping", 1.0, 0, 1, "[)")
+    Traceback (most recent call last):
+    ValueError: damping must be below 1, not 1
+    """
     value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
@@ -47,17 +72,62 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def within(low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> Validator:
-    """An attrs validator for `check_number`."""
+    """An attrs validator for a finite real number in an interval.
+
+    Parameters
+    ----------
+    low, high, ends
+        As for `check_number`.
+
+    Examples
+    --------
+    >>> @attrs.frozen
+    ... class Settings:
+    ...     share: float = attrs.field(validator=within(0, 1))
+    >>> Settings(1.5)
+    Traceback (most recent call last):
+    ValueError: share must be at most 1, not 1.5
+    """
     return lambda _, attribute, value: check_number(attribute.name, value, low, high, ends)
 
 
 def count(least: int = 1) -> Validator:
-    """An attrs validator for `check_count`."""
+    """An attrs validator for a whole number.
+
+    Parameters
+    ----------
+    least : int
+        The smallest that is allowed.
+
+    Examples
+    --------
+    >>> @attrs.frozen
+    ... class Settings:
+    ...     users: int = attrs.field(validator=count(2))
+    >>> Settings(1)
+    Traceback (most recent call last):
+    ValueError: users must be a whole number of at least 2, not 1
+    """
     return lambda _, attribute, value: check_count(attribute.name, value, least)
 
 
 def one_of(*choices: str) -> Validator:
-    """An attrs validator for a named option."""
+    """An attrs validator for a named option.
+
+    Parameters
+    ----------
+    *choices : str
+        The names that are allowed.
+
+    Examples
+    --------
+    >>> @attrs.frozen
+    ... class Settings:
+    ...     codes: str = attrs.field(validator=one_of("random", "gold"))
+    >>> Settings("walsh")
+    Traceback (most recent call last):
+    ValueError: codes must be one of random, gold, not 'walsh'
+    """
 
     def check(_: object, attribute: "attrs.Attribute[object]", value: object) -> None:
         if value not in choices:

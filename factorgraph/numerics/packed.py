@@ -29,10 +29,21 @@ def has_compiled_kernels() -> bool:
 
 @attrs.frozen(eq=False)
 class PackedMatrix:
-    """An (N, K) or (B, N, K) matrix of ±`scale`, in a 32nd of the memory of float32. `fg.infer` accepts it.
+    """An (N, K) or (B, N, K) matrix of ±`scale`, in a 32nd of the memory of float32.
 
-    `bits` is (…, ⌈K/8⌉, N): byte [j, μ] holds columns 8j to 8j + 7 of row μ, lowest bit first, and 0 means plus.
+    `fg.infer` accepts it.
 
+    Parameters
+    ----------
+    bits : array of uint8
+        (…, ⌈K/8⌉, N): byte [j, μ] holds columns 8j to 8j + 7 of row μ, lowest bit first, and 0 means plus.
+    columns : int
+        K.
+    scale : float
+        The size of every entry, above 0.
+
+    Examples
+    --------
     >>> packed = PackedMatrix.from_array([[0.5, -0.5, 0.5], [-0.5, -0.5, 0.5]])
     >>> packed.shape, packed @ np.array([1.0, 2.0, 4.0])
     ((2, 3), array([1.5, 0.5]))
@@ -49,7 +60,22 @@ class PackedMatrix:
 
     @classmethod
     def random(cls, rows: int, columns: int, seed: Seed, scale: float = 1.0) -> "PackedMatrix":
-        """Independent fair signs, straight from the generator's raw bits."""
+        """Independent fair signs, straight from the generator's raw bits.
+
+        Parameters
+        ----------
+        rows, columns : int
+            N and K.
+        seed : int, SeedSequence or Generator
+            The source of the signs.
+        scale : float
+            The size of every entry.
+
+        Returns
+        -------
+        PackedMatrix
+            (N, K).
+        """
         groups = -(-columns // 8)
         words = np.random.default_rng(seed).integers(2**64, size=-(-groups * rows // 8), dtype=np.uint64)
         return cls(
@@ -58,7 +84,18 @@ class PackedMatrix:
 
     @classmethod
     def from_array(cls, matrix: npt.ArrayLike) -> "PackedMatrix":
-        """Pack an array whose entries all have one size."""
+        """Pack an array whose entries all have one size.
+
+        Parameters
+        ----------
+        matrix : array_like
+            Real, (N, K) or (B, N, K), with entries ±s for one s.
+
+        Returns
+        -------
+        PackedMatrix
+            Of the same shape, with s as its `scale`.
+        """
         array = np.asarray(matrix)
         if array.ndim not in (2, 3) or not array.size or np.iscomplexobj(array) or np.ptp(np.abs(array)) != 0:
             raise ValueError("matrix must be real, (N, K) or (B, N, K), with entries ±s for one s, to be packed")
@@ -67,17 +104,40 @@ class PackedMatrix:
 
     @classmethod
     def stack(cls, matrices: Sequence["PackedMatrix"]) -> "PackedMatrix":
-        """One (B, N, K) matrix from B of the same shape and scale."""
+        """One matrix a frame, from several.
+
+        Parameters
+        ----------
+        matrices : sequence of PackedMatrix
+            B of the same shape (N, K) and the same scale.
+
+        Returns
+        -------
+        PackedMatrix
+            (B, N, K).
+        """
         if len({(matrix.shape, matrix.scale) for matrix in matrices}) != 1:
             raise ValueError("matrices must have one shape and one scale to be stacked")
         return attrs.evolve(matrices[0], bits=np.stack([matrix.bits for matrix in matrices]))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(N, K) or (B, N, K)."""
         return (*self.bits.shape[:-2], self.bits.shape[-1], self.columns)
 
     def toarray(self, dtype: npt.DTypeLike = np.float64) -> Array:
-        """The plain array, (…, N, K)."""
+        """The plain array.
+
+        Parameters
+        ----------
+        dtype : data-type
+            The type of its entries.
+
+        Returns
+        -------
+        array
+            (…, N, K).
+        """
         patterns = self.scale * (1.0 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1))
         entries = np.take(patterns.astype(dtype), self.bits.swapaxes(-1, -2), axis=0)
         return np.ascontiguousarray(entries.reshape(*self.shape[:-1], -1)[..., : self.columns])
@@ -91,7 +151,18 @@ class PackedMatrix:
         return self.forward(np.asarray(vector)[None]).reshape(self.shape[:-1])
 
     def forward(self, vectors: Array) -> Array:
-        """A·x for each row x of (B, K); returns (B, N)."""
+        """A·x for each of several x.
+
+        Parameters
+        ----------
+        vectors : array
+            One x a row, (B, K), real or complex. A single matrix, or a single row, serves all B.
+
+        Returns
+        -------
+        array
+            (B, N).
+        """
         if np.iscomplexobj(vectors):
             return np.asarray(self.forward(vectors.real) + 1j * self.forward(vectors.imag))
         bits, frames = self._stacked(vectors, self.columns)
@@ -102,7 +173,18 @@ class PackedMatrix:
         return self._scaled(result, vectors)
 
     def adjoint(self, vectors: Array) -> Array:
-        """Aᵀ·g for each row g of (B, N); returns (B, K)."""
+        """The adjoint Aᵀ·g for each of several g.
+
+        Parameters
+        ----------
+        vectors : array
+            One g a row, (B, N), real or complex. A single matrix, or a single row, serves all B.
+
+        Returns
+        -------
+        array
+            (B, K).
+        """
         if np.iscomplexobj(vectors):
             return np.asarray(self.adjoint(vectors.real) + 1j * self.adjoint(vectors.imag))
         bits, frames = self._stacked(vectors, self.bits.shape[-1])

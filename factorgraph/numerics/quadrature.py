@@ -23,8 +23,17 @@ NEGLIGIBLE = 45
 
 
 class Smoothed(NamedTuple):
-    """ln G and its first three derivatives in the field: the paper's P₀, P₁ and P₂. All have one shape.
+    """ln G, the log of the smoothed likelihood, and its first three derivatives in the field.
 
+    Attributes
+    ----------
+    log_value : array
+        ln G.
+    first, second, third : array
+        The paper's P₀, P₁ and P₂, each shaped as `log_value`.
+
+    Examples
+    --------
     >>> float(fg.Gaussian(1.0).smoothed(y=0.0, field=0.0, variance=1.0).second)
     -0.5
     """

@@ -26,12 +26,29 @@ Family = Callable[[float], Likelihood]
 
 @attrs.frozen(eq=False, slots=False)
 class DensityEvolution:
-    """Message passing on an infinite matrix of independent entries, at the `load` β = K/N.
+    """Message passing on an infinite matrix of independent entries.
 
-    `true` makes the observations. The detector uses `assumed`, by default the true one, under `ansatz`, by default
-    as `fg.infer` would choose. `normalise` says whether the columns (CDMA, MIMO) or the rows (the perceptron) have
-    the fixed `energy`. `is_complex` marks complex observations of a real alphabet.
+    Parameters
+    ----------
+    true : Likelihood
+        The noise that makes the observations.
+    load : float
+        β = K/N.
+    assumed : Likelihood, optional
+        The noise that the detector uses; by default the true one.
+    ansatz : Ansatz, optional
+        The detector's replica structure; by default as `fg.infer` would choose.
+    prior : Prior
+        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    normalise : {"columns", "rows"}
+        Whether the columns (CDMA, MIMO) or the rows (the perceptron) have the fixed `energy`.
+    energy : float
+        Σ|A|² along one of those.
+    is_complex : bool
+        Marks complex observations of a real alphabet.
 
+    Examples
+    --------
     >>> theory = DensityEvolution(fg.Gaussian(0.25), load=0.25)
     >>> theory.run(3).ber_by_iteration.round(6)
     array([0.07865 , 0.035726, 0.028658])
@@ -68,7 +85,22 @@ class DensityEvolution:
 
     @classmethod
     def of(cls, model: Model, ansatz: Ansatz | None = None, *, load: float | None = None) -> "DensityEvolution":
-        """The theory of a model, at its own load or at another."""
+        """The theory of a model.
+
+        Parameters
+        ----------
+        model : Model
+            It gives the likelihoods, the prior and the energies.
+        ansatz : Ansatz, optional
+            The detector's replica structure; by default as `fg.infer` would choose.
+        load : float, optional
+            β = K/N; by default the model's own.
+
+        Raises
+        ------
+        ValueError
+            If the model has a `theory_obstacle`.
+        """
         obstacle = model.theory_obstacle()
         if obstacle is not None:
             raise ValueError(f"density evolution does not describe this {type(model).__name__}: {obstacle}")
@@ -105,10 +137,23 @@ class DensityEvolution:
         start: Literal["ignorance", "solution"] = "ignorance",
         tolerance: float | None = None,
     ) -> Trajectory:
-        """Take `iterations` steps, or as many as it takes for E and F to change by less than `tolerance`, relatively.
+        """Follow the order parameters from step to step.
 
-        The default tolerance is 1e-10, or 1e-5 where the ansatz is tuned numerically. It gives up after 20,000
-        steps with Gaussian noise, and after 500 with any other.
+        Parameters
+        ----------
+        iterations : int, optional
+            How many steps to take; by default as many as it takes to meet `tolerance`. It then gives up after 20,000
+            steps with Gaussian noise, and after 500 with any other.
+        start : {"ignorance", "solution"}
+            Whether the beliefs start at the prior or at the true symbols.
+        tolerance : float, optional
+            It has converged once E and F change by less than this, relatively. The default is 1e-10, or 1e-5 where the
+            ansatz is tuned numerically.
+
+        Returns
+        -------
+        Trajectory
+            The order parameters and the error rates after each of the T steps, (T,) each.
         """
         if start not in ("ignorance", "solution"):
             raise ValueError(f"start must be ignorance or solution, not {start!r}")
@@ -150,9 +195,17 @@ class DensityEvolution:
         return self._curve.thresholds()
 
     def critical_point(self, family: Family | None = None) -> CriticalPoint | None:
-        """The noise level at which the transition ends, or None if there is no transition at any level.
+        """The noise level at which the transition ends.
 
-        `family` makes the true likelihood of a given noise variance; by default it sets the `variance` field.
+        Parameters
+        ----------
+        family : callable, optional
+            Makes the true likelihood of a given noise variance; by default it sets the `variance` field.
+
+        Returns
+        -------
+        CriticalPoint or None
+            None if there is no transition at any level.
         """
 
         @cache
@@ -168,7 +221,15 @@ class DensityEvolution:
         return None
 
     def phase_diagram(self, noise_variances: Iterable[float], family: Family | None = None) -> PhaseDiagram:
-        """The thresholds at each noise level, and the critical point."""
+        """The thresholds at each noise level, and the critical point.
+
+        Parameters
+        ----------
+        noise_variances : iterable of float
+            The noise levels.
+        family : callable, optional
+            As for `critical_point`.
+        """
         levels = tuple(float(level) for level in noise_variances)
         thresholds = tuple(self._at_noise(level, family).thresholds() for level in levels)
         return PhaseDiagram(levels, thresholds, self.critical_point(family))
