@@ -1,16 +1,29 @@
 """The package as it is installed and extended."""
 
+import inspect
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 from importlib.resources import files
 
+import factorgraph_models
 import pytest
 from support import ROOT
 
 import factorgraph as fg
+import factorgraph.files
+
+#: A type alias, a module, a constant and the ready-made validators.
+EXEMPT = {"Array", "validators", "MAX_BYTES", "SAME_ARRAY", "finite", "non_negative", "positive"}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (fg, factorgraph.files, fg.theory, fg.validators, factorgraph_models)
+    for name in module.__all__
+    if name not in EXEMPT
+}
 
 
 def python(*arguments, **environment):
@@ -47,6 +60,17 @@ def test_a_plugin_adds_a_model_and_a_broken_one_only_warns(tmp_path):
     assert ["broken" in warnings[0], "impostor" in warnings[1], len(warnings)] == [True, True, 2]
 
 
-@pytest.mark.parametrize("name", fg.__all__)
+def takes_arguments(item):
+    try:
+        return bool(inspect.signature(item).parameters)
+    except ValueError:  # A warning class with the built-in constructor.
+        return False
+
+
+@pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_an_example(name):
-    assert ">>>" in getattr(fg, name).__doc__
+    text = inspect.cleandoc(PUBLIC[name].__doc__ or "")
+    headings = set(re.findall(r"^(\w+)\n-{3,}$", text, re.MULTILINE))
+    assert "Examples" in headings
+    assert ">>>" in text.partition("\nExamples\n")[2]
+    assert headings & {"Parameters", "Attributes"} or not takes_arguments(PUBLIC[name])
