@@ -6,7 +6,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import factorgraph as fg
 
@@ -85,3 +85,43 @@ def assert_study_near(row, expected, uncertainty=0.0):
     expected = np.atleast_1d(expected)
     band = SIGMAS * np.hypot(row.margin_by_iteration[-expected.size :] / 1.96, uncertainty)
     assert np.all(np.abs(row.ber_by_iteration[-expected.size :] - expected) <= band), (row.ber_by_iteration, band)
+
+
+def channel(rows, columns, prior, variance, frames, correlation=0.0, seed=0):
+    """Complex normal matrices with columns of unit energy, symbols and observations."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(np.arange(rows), np.arange(rows))))
+    matrix = mixing @ complex_normal(rng, frames, rows, columns) / np.sqrt(rows)
+    symbols = prior.sample(rng, (frames, columns))
+    return matrix, symbols, np.matvec(matrix, symbols) + np.sqrt(variance) * complex_normal(rng, frames, rows)
+
+
+def margins(llr, prior, symbols):
+    """Each frame's LLRs, positive where they are right."""
+    return llr.reshape(len(llr), -1) * (1 - 2 * prior.bits(symbols).reshape(len(llr), -1))
+
+
+def information(llr, prior, symbols):
+    return 1 - np.logaddexp(0, -margins(llr, prior, symbols)).mean(axis=1) / np.log(2)
+
+
+def assert_sure_bits_are_right(llr, prior, symbols, rate):
+    """Among LLRs beyond ±10, no more are wrong than that rate gives once in forty tries."""
+    margin = margins(llr, prior, symbols)
+    assert np.sum(margin < -10) <= stats.poisson.ppf(0.975, rate * np.sum(np.abs(margin) > 10))
+
+
+def enumerated(matrix, y, prior, log_likelihood, bit_llr):
+    """One frame's LLRs, extrinsic LLRs and ln P(y), by a plain sum. `bit_llr` is (K, bits)."""
+    indices = np.array(list(itertools.product(range(len(prior.points)), repeat=matrix.shape[1])))
+    bits = prior.labels[indices]
+    by_bit = special.log_expit((1 - 2 * bits) * bit_llr)
+    fit = log_likelihood(y, np.asarray(prior.points)[indices] @ matrix.T).sum(axis=1)
+    llr, extrinsic = np.empty((2, *bits.shape[1:]))
+    for k, j in np.ndindex(llr.shape):
+        others = by_bit.copy()
+        others[:, k, j] = 0
+        for ratios, terms in ((llr, by_bit), (extrinsic, others)):
+            joint = fit + terms.sum(axis=(1, 2))
+            ratios[k, j] = special.logsumexp(joint[bits[:, k, j] == 0]) - special.logsumexp(joint[bits[:, k, j] == 1])
+    return llr.squeeze(), extrinsic.squeeze(), special.logsumexp(fit + by_bit.sum(axis=(1, 2)))

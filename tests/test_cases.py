@@ -21,7 +21,7 @@ def assert_finite(result):
     assert np.all(result.variance >= 0)
 
 
-@pytest.mark.parametrize("backend", [*BACKENDS, "exact", "lmmse"])
+@pytest.mark.parametrize("backend", [*BACKENDS, "exact", "search", "lmmse"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("variance", [1e-12, 1e-40, 0])
 @pytest.mark.parametrize("told", [False, True])
@@ -71,7 +71,7 @@ def test_units_do_not_matter(backend, likelihood, scale, dtype, tolerance):
     assert scaled.noise_variance / scale**2 == pytest.approx(plain.noise_variance, rel=tolerance)
 
 
-@pytest.mark.parametrize("backend", ["edges", *FAST, "lmmse", "matched"])
+@pytest.mark.parametrize("backend", ["edges", *FAST, "search", "lmmse", "matched"])
 def test_a_zero_column_keeps_its_prior(backend):
     matrix, _, y = problem(120, 30)
     matrix[:, 3] = 0
@@ -175,7 +175,7 @@ def test_heavy_damping_does_not_fake_convergence(backend, iterations):
     assert iterations < 600 or free.run(last).D < 1e-3
 
 
-@pytest.mark.parametrize("backend", [*BACKENDS, "exact", "lmmse"])
+@pytest.mark.parametrize("backend", [*BACKENDS, "exact", "search", "lmmse"])
 @pytest.mark.parametrize("variance", [0.01, 0])
 def test_a_certain_prior_holds_against_the_data(backend, variance):
     matrix, symbols, y = problem(24, 6, variance)
@@ -207,7 +207,7 @@ def test_one_wild_sample_in_a_long_pool():
 
 
 # The dense backend is a limit for many symbols, and one symbol is not that.
-@pytest.mark.parametrize("backend", ["auto", "nodes", "edges", "covariance", "lmmse"])
+@pytest.mark.parametrize("backend", ["auto", "nodes", "edges", "covariance", "search", "lmmse"])
 @pytest.mark.parametrize(("y", "llr"), [(0.5, 1), (0.5 + 0j, 2)])
 def test_the_llr_convention(backend, y, llr):
     result = fg.infer([[1]], [y], likelihood=fg.Gaussian(1), backend=backend, tolerance=1e-14)
@@ -288,12 +288,12 @@ def test_an_imperfect_matrix_levels_off(shape, told):
     assert rates[-1].mean() < min(0.01, rates[0].mean())
 
 
-def test_small_qpsk_is_close_to_enumeration():
+@pytest.mark.parametrize(("backend", "factor"), [("auto", 1), ("covariance", 1.3)])
+def test_small_qpsk_is_close_to_enumeration(backend, factor):
     model = MIMO(receivers=8, transmitters=8, modulation="qpsk", noise_variance=0.15)
     matrix, symbols, y = stacked(model, 150)
-    ours, exact = (fg.infer(matrix, y, prior=QPSK, likelihood=fg.Gaussian(0.15), backend=b) for b in ("auto", "exact"))
-    assert ours.backend == "covariance"
-    assert_no_worse(wrong(ours, symbols), 1.3 * wrong(exact, symbols))
+    ours, exact = (fg.infer(matrix, y, prior=QPSK, likelihood=fg.Gaussian(0.15), backend=b) for b in (backend, "exact"))
+    assert_no_worse(wrong(ours, symbols), factor * wrong(exact, symbols))
 
 
 def test_complex_observations_are_never_cast():

@@ -17,7 +17,7 @@ def cases(draw):
     matrix = rng.standard_normal((columns + draw(st.integers(4, 20)), columns))
     prior = draw(st.sampled_from([fg.Binary(), fg.Constellation.pam(4)]))
     y = matrix @ prior.sample(rng, (columns,)) + rng.standard_normal(len(matrix))
-    backend = draw(st.sampled_from(["edges", "dense", "covariance", "exact", "lmmse", "matched"]))
+    backend = draw(st.sampled_from(["edges", "dense", "covariance", "exact", "search", "lmmse", "matched"]))
     return matrix, y, rng, lambda a, y: fg.infer(a, y, prior=prior, backend=backend, max_iterations=4, tolerance=0)
 
 

@@ -8,6 +8,7 @@ from .edges import Edges
 from .exact import Exact
 from .gram import Gram
 from .nodes import Nodes
+from .search import Search
 
 #: Each name's backends. They give the same answer, and the first with no obstacle is the fastest.
 BACKENDS: dict[str, tuple[type[Backend], ...]] = {
@@ -18,8 +19,9 @@ BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "matched": (MatchedFilter,),
     "lmmse": (LinearMMSE,),
     "exact": (Exact,),
+    "search": (Search,),
 }
-#: Detectors to compare with, which use no ansatz.
+#: Those that use no ansatz, and so are detectors in their own right.
 BASELINES = tuple(name for name, kinds in BACKENDS.items() if not kinds[0].uses_ansatz)
 
 __all__ = ["BACKENDS", "BASELINES", "Backend", "Messages"]

@@ -12,6 +12,20 @@ from ..graph.operator import Operator
 from ..numerics.arrays import Array, Field, Moments, as_index, take_frames
 
 
+class Sums(NamedTuple):
+    """What summing over vectors of symbols finds in B frames."""
+
+    #: (B, nodes, M): ln P(y | this node has this point), up to a constant for each node.
+    log_likelihood: Array
+    #: (B,): ln P(y).
+    log_evidence: Array
+    #: (B, 1): the mean squared residual.
+    power: Array
+    #: (B,): the share of the weight that was summed vector by vector, and whether none of those vectors fits the noise.
+    share: Array
+    is_lost: Array
+
+
 class Messages(NamedTuple):
     """All that a run of B frames must remember. A half-step returns new ones, by `_replace`, and changes no array.
 
@@ -29,8 +43,8 @@ class Messages(NamedTuple):
         What the output channel last returned beside g.
     memory : array, named tuple of arrays, or None
         The backend's own. Arrays have the frames first, so that frames which have stopped can be dropped.
-    log_belief : array or None
-        (B, symbols, M), from a backend whose marginals are not of the form that `field` describes.
+    sums : object or None
+        The marginals, from a built-in backend that sums over the symbols and so has no `field`.
 
     Examples
     --------
@@ -45,7 +59,7 @@ class Messages(NamedTuple):
     cavity: Moments
     tuning: Tuning | None = None
     memory: Any = None
-    log_belief: Array | None = None
+    sums: Sums | None = None
 
 
 #: Stands where an array that all frames would have is not kept.
@@ -141,6 +155,19 @@ class Backend(ABC):
     @abstractmethod
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
         """The variables' half-step, which sets `field` and `belief`."""
+
+    def finish(self, messages: Messages) -> Messages:
+        """What a result keeps of the last messages: by default all but `memory`."""
+        return messages._replace(memory=None)
+
+    def log_evidence(self, messages: Messages) -> Array:
+        """ln P(y) of each frame, (B,), from finished messages: by default the Bethe estimate."""
+        if messages.sums is not None:
+            return messages.sums.log_evidence
+        assert messages.tuning is not None
+        field, (m, variance) = messages.field, messages.belief
+        symbols = self.input.log_partition(field, about=m) + np.sum(field.precision * variance, axis=1) / 2
+        return np.asarray(symbols + self.output.log_evidence(messages.cavity, messages.tuning))
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         """The messages, each (B,), that last went to the variable and to the factor."""

@@ -68,7 +68,7 @@ class Edges(Backend):
         """m_μk from Σ_{ν≠μ} m̂_νk on the chosen edges, and the full sums of the chosen variables."""
         incoming, channel = [part[..., columns] for part in to_variables], self.input
         if channel.log_weights is not None and channel.log_weights.shape[1] > 1:
-            width = 1 + self.operator.complex_symbols
+            width = channel.points.shape[1]
             channel = attrs.evolve(channel, log_weights=channel.log_weights[:, columns[::width] // width])
         others = Field(*(sum_of_others(part, 1)[:, rows] for part in incoming))
         return channel(others), Field(*(part.sum(axis=1) for part in incoming))

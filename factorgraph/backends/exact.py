@@ -1,16 +1,21 @@
-"""The exact marginals, by summing over every vector of symbols."""
+"""The exact marginals, by summing over every vector of symbols.
+
+Tables have one row a vector and one column a frame. A vector is a left and a right half, so that a table is built
+from two small ones and folds back into two.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph import FactorGraph, Turn
-from ..likelihoods.gaussian import shares
+from ..graph import FactorGraph
 from ..numerics.arrays import Array
-from ..priors.base import coordinates
-from .base import Backend, Messages
+from .base import Sums
+from .summation import Summation
 
 MOST_VECTORS = 2**20
-#: Fields are formed in pieces of this many numbers.
-PIECE = 2**20
+#: Tables are worked on in pieces of this many numbers, which stay in the cache.
+PIECE = 2**17
 
 
 def vector_count(graph: FactorGraph) -> float:
@@ -18,85 +23,98 @@ def vector_count(graph: FactorGraph) -> float:
     return float(len(graph.prior.points) ** graph.shape[1]) if graph.shape[1] <= 64 else np.inf
 
 
-class Exact(Backend):
+class Exact(Summation):
     """An unknown Gaussian noise level is integrated out, with a prior that is flat in its logarithm."""
-
-    is_direct = True
-    uses_ansatz = False
 
     def obstacle(self) -> str | None:
         if vector_count(self.graph) > MOST_VECTORS:
             count = f"{len(self.graph.prior.points)}^{self.graph.shape[1]}"
             return f"enumeration takes at most {MOST_VECTORS:,} (2^20) vectors of symbols, and this has {count}"
-        if self.output.likelihood.is_learned and (self.output.pool or not self.output.is_gaussian):
-            return "enumeration cannot learn or pool the noise, so it needs a stated likelihood"
-        if not self.input.is_bayesian:
-            return f"enumeration would ignore {type(self.input.prior).__name__}'s own rule for its beliefs"
-        return None
+        if self.output.likelihood.is_learned and not self.output.is_gaussian:
+            return "enumeration cannot learn any noise but Gaussian, so it needs a stated likelihood"
+        return super().obstacle()
 
-    def factors_send(self, messages: Messages, turn: Turn) -> Messages:
-        return messages
-
-    def variables_send(self, messages: Messages, turn: Turn) -> Messages:
-        prior, symbols, frames, dtype = (
-            self.input.prior,
-            self.graph.shape[1],
-            self.numbers.size,
-            messages.belief.mean.dtype,
-        )
-        log_joint, power = self._log_likelihoods()
-        # One axis a symbol, the frames last.
-        log_joint = log_joint.reshape(*[len(prior.points)] * symbols, frames)
-        if self.input.log_weights is not None:
-            log_weights = np.broadcast_to(self.input.log_weights.T, (len(log_joint), symbols, frames))
-            for k in range(symbols):
-                np.moveaxis(log_joint, k, -2)[...] += log_weights[:, k]
-        if np.isneginf(log_joint.reshape(-1, frames).max(axis=0)).any():
+    def sum(self, noise: Array | None) -> Sums:
+        log_priors = self.input.log_priors.transpose(1, 2, 0)
+        left, right = (_vectors(self.input.points, len(half)) for half in _halves(log_priors))
+        misfit, log_prior = self._misfit(left, right), _joint(log_priors)
+        power, observed = self._power(misfit), self._output.observed
+        if not self.output.is_gaussian:
+            table = self._log_likelihoods(left, right)
+        elif noise is None:
+            table = np.log(power + observed.floor.T) * (-np.ravel(observed.rows) / 2)
+        else:
+            table = misfit * (-0.5 / noise.T)
+        log_evidence, posterior = _log_sum(table + log_prior, axis=0)
+        if np.isneginf(log_evidence).any():
             raise ValueError(
                 "no vector of symbols can have made these observations; check the likelihood and the prior"
             )
-        by_symbol = [np.moveaxis(log_joint, k, -2).reshape(-1, *log_joint.shape[-2:]) for k in range(symbols)]
-        log_belief = np.array([_log_sum(terms) for terms in by_symbol]).transpose(2, 0, 1)
-        log_belief = (log_belief - log_belief.max(axis=-1, keepdims=True)).astype(dtype)
-        belief = prior.moments(shares(log_belief.T)[1].T)
-        expected = np.sum(shares(log_joint.reshape(power.shape))[1] * power, axis=0)[:, None].astype(dtype)
-        return messages._replace(belief=belief, log_belief=log_belief, tuning=self.output.at_posterior(expected))
+        expected = (np.einsum("vb,vb->b", posterior, power) / posterior.sum(axis=0))[:, None]
+        log_likelihood = (np.array(_fold(table, log_priors)) - log_evidence).transpose(2, 0, 1)
+        if self.output.is_gaussian:
+            if noise is None:
+                noise = self.above_floor(expected)
+                log_evidence = _log_sum(misfit * (-0.5 / noise.T) + log_prior, axis=0)[0]
+            log_evidence += self._log_gaussian_scale(noise)
+        return Sums(log_likelihood, log_evidence, expected, np.ones(len(expected)), np.zeros(len(expected), bool))
 
-    def _log_likelihoods(self) -> tuple[Array, Array]:
-        """ln P(y | b) up to a constant, and the mean squared residual, for every b and frame: (M^K, B) each."""
-        output, observed = self.output, self.output.observed
-        array, y, points = (
-            self.operator.toarray().astype(float),
-            observed.values.astype(float),
-            coordinates(self.input.prior),
-        )
-        shape, total, rows = (
-            (len(points),) * self.graph.shape[1],
-            int(vector_count(self.graph)),
-            np.transpose(observed.rows),
-        )
-        heard = np.ones((1, y.shape[1])) if observed.informative is None else observed.informative
-        log_joint, power = np.empty((2, total, len(y)))
-        step = max(PIECE // y.size, 1)
-        for start in range(0, total, step):
-            digits = np.transpose(np.unravel_index(np.arange(start, min(start + step, total)), shape))
-            field = array @ points[digits].reshape(len(digits), -1).T
-            power[start : start + step] = np.vecmat(heard, np.square(y[..., None] - field)).T / rows
-            if not output.is_gaussian:
-                log_joint[start : start + step] = output.likelihood.log_probability(y[..., None], field).sum(axis=1).T
-        if output.is_gaussian:
-            noise, floor = output.fixed_noise, observed.floor.T.astype(float)
-            misfit = np.log(power + floor) if noise is None else (power - power.min(axis=0)) / (noise + floor)
-            log_joint = -rows / 2 * misfit
-        return log_joint, power
+    def _misfit(self, left: Array, right: Array) -> Array:
+        """|y − A·b|² − |y|² = bᵀAᵀA·b − 2bᵀAᵀy."""
+        gram, matched, cut = self._gram, self._matched, left.shape[1]
+
+        def alone(half: Array, part: slice) -> Array:
+            return np.asarray(np.vecdot(half @ gram[:, part, part], half).T - 2 * half @ matched[:, part].T)
+
+        coupling = 2 * (gram[:, :cut, cut:] @ right.T).transpose(1, 2, 0)
+        table = np.tensordot(left, coupling, 1) + alone(right, slice(cut, None))
+        table += alone(left, slice(cut))[:, None]
+        return np.asarray(table.reshape(-1, len(matched)))
+
+    def _log_likelihoods(self, left: Array, right: Array) -> Array:
+        y, cut = self._output.observed.values, left.shape[1]
+        lefts, rights = (self._array[..., :cut] @ left.T)[..., None], (self._array[..., cut:] @ right.T)[..., None, :]
+        step = max(PIECE // (y.size * len(right)), 1)
+        fields = (lefts[:, :, first : first + step] + rights for first in range(0, len(left), step))
+        pieces = [self.output.likelihood.log_probability(y[..., None, None], field).sum(axis=1) for field in fields]
+        return np.ascontiguousarray(np.concatenate(pieces, axis=1).reshape(len(y), -1).T, float)
 
     def frames_a_block(self) -> int:
-        return max(PIECE // int(vector_count(self.graph) * self.graph.shape[0]), 1)
+        return min(max(PIECE // int(vector_count(self.graph)), 1), super().frames_a_block())
 
 
-def _log_sum(terms: Array) -> Array:
-    """ln Σ exp over the first axis, −inf where every term is."""
-    top = terms.max(axis=0)
+def _halves(nodes: Array) -> Sequence[Array]:
+    return np.split(nodes, [(len(nodes) + 1) // 2])
+
+
+def _vectors(points: Array, nodes: int) -> Array:
+    """Every choice of a point for each node, as rows of real coordinates."""
+    choices = np.indices((len(points),) * nodes).reshape(nodes, len(points) ** nodes).T
+    return np.asarray(points[choices].reshape(len(choices), nodes * points.shape[1]))
+
+
+def _joint(log_priors: Array) -> Array:
+    """The log-prior of every vector, from those of its nodes, (nodes, M, B)."""
+    if len(log_priors) == 1:
+        return np.asarray(log_priors[0])
+    left, right = map(_joint, _halves(log_priors))
+    return np.asarray((left[:, None] + right).reshape(-1, left.shape[1]))
+
+
+def _fold(table: Array, log_priors: Array) -> list[Array]:
+    """Each node's log-likelihood, (M, B): the table summed over all other nodes with their priors."""
+    if len(log_priors) == 1:
+        return [table]
+    left, right = _halves(log_priors)
+    square = table.reshape(left.shape[1] ** len(left), -1, table.shape[1])
+    of_left, of_right = _log_sum(square + _joint(right), axis=1)[0], _log_sum(square + _joint(left)[:, None], axis=0)[0]
+    return _fold(of_left, left) + _fold(of_right, right)
+
+
+def _log_sum(terms: Array, axis: int) -> tuple[Array, Array]:
+    """ln Σ exp along an axis, −inf where every term is. `terms` is consumed, and returned as exp over the largest."""
+    top = terms.max(axis=axis, keepdims=True)
+    terms -= np.where(np.isfinite(top), top, 0)
     # Terms below e⁻⁶⁰ of the largest are nothing, and exp is slow where it underflows.
-    gaps = np.maximum(terms - np.where(np.isfinite(top), top, 0), -60)
-    return np.asarray(top + np.log(np.exp(gaps).sum(axis=0)))
+    np.exp(np.maximum(terms, -60, out=terms), out=terms)
+    return top.squeeze(axis) + np.log(terms.sum(axis=axis)), terms

@@ -1,5 +1,6 @@
 """The one place that picks a channel. A closed form serves only where no subclass overrides what it stands in for."""
 
+import attrs
 import numpy as np
 
 from ..ansatz import Ansatz
@@ -22,28 +23,31 @@ def output_channel(observed: Observed, likelihood: Likelihood, ansatz: Ansatz, p
     return OutputChannel(observed, likelihood, ansatz, pool)
 
 
-def input_channel(prior: Prior, ansatz: Ansatz, log_weights: Array | None, symbols: int) -> InputChannel:
+def input_channel(
+    prior: Prior, ansatz: Ansatz, alphabet: Prior, log_weights: Array | None, symbols: int
+) -> InputChannel:
+    parts = (prior, ansatz, alphabet, log_weights, symbols * (1 + (alphabet is not prior)), prior.power)
     if has_variable_side(ansatz) or has_own_rule(prior):
-        return _following_overrides(InputChannel(prior, ansatz, log_weights), _probe(prior, symbols))
+        return _following_overrides(InputChannel(*parts))
     if isinstance(prior, Binary):
-        return SignInput(prior, ansatz, log_weights)
-    on_grid = log_weights is None and grid_levels(prior) is not None
-    return (GridInput if on_grid else InputChannel)(prior, ansatz, log_weights)
+        return SignInput(*parts)
+    on_grid = not alphabet.is_complex or (log_weights is None and grid_levels(alphabet) is not None)
+    return GridInput(*parts) if on_grid else InputChannel(*parts)
 
 
-def _following_overrides(general: InputChannel, probe: Field) -> InputChannel:
-    """An override may be only a faster way to the same belief, which enumeration and the theory can then follow."""
-    prior, first = general.prior, general.take(slice(1))
+def _following_overrides(general: InputChannel) -> InputChannel:
+    """An override may be only a faster way to the same belief, which sums and the theory can then follow."""
+    prior, first, probe = general.alphabet, general.take(slice(1)), _probe(general)
     kind = InputChannel if type(prior).belief is Prior.belief else MomentInput
-    own = kind(prior, first.ansatz, first.log_weights)(probe)
+    own = kind(*attrs.astuple(first, recurse=False))(probe)
     bayes = moments_of(prior, Prior.log_belief(prior, probe, first.log_weights), probe.field.shape)
-    as_points, as_bayes = (np.allclose(own, other, 1e-5, 1e-5 * prior.power) for other in (first(probe), bayes))
-    if not as_points and (len(prior.points) > 2 or has_variable_side(first.ansatz)):
+    as_points, as_bayes = (np.allclose(own, other, 1e-5, 1e-5 * general.power) for other in (first(probe), bayes))
+    if not as_points and (len(prior.points) > 2 or has_variable_side(general.ansatz)):
         raise ValueError(f"estimates and LLRs cannot follow {type(prior).__name__}.belief; override log_belief instead")
-    return kind(prior, first.ansatz, general.log_weights, is_bayesian=as_points and as_bayes)
+    return kind(**attrs.asdict(general, recurse=False) | {"is_bayesian": as_points and as_bayes})
 
 
-def _probe(prior: Prior, symbols: int) -> Field:
+def _probe(channel: InputChannel) -> Field:
     """Cavity fields from vague to certain."""
-    precision = np.geomspace(1e-2, 1e3, 24)[:, None] / prior.power * np.ones(symbols * (1 + prior.is_complex))
-    return Field(precision * np.random.default_rng(0).normal(0, prior.power**0.5, precision.shape), precision)
+    precision = np.geomspace(1e-2, 1e3, 24)[:, None] / channel.power * np.ones(channel.nodes * channel.points.shape[1])
+    return Field(precision * np.random.default_rng(0).normal(0, channel.power**0.5, precision.shape), precision)

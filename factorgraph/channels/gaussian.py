@@ -11,6 +11,7 @@ from ..ansatz.base import Score
 from ..ansatz.replicas import wants_paper_estimate
 from ..likelihoods import Gaussian
 from ..likelihoods.cavity import noise_estimate
+from ..likelihoods.gaussian import smoothed_normal
 from ..numerics.arrays import Array, Moments, object_array, row_dot
 from .output import OutputChannel
 from .records import Fitted, Tuning
@@ -68,6 +69,13 @@ class GaussianOutput(OutputChannel):
     def fitted(self, tuning: Tuning, variance: Array) -> Array:
         assert tuning.noise_variance is not None
         return object_array([self._fitted(*pair) for pair in np.broadcast(tuning.noise_variance[:, 0], variance)])
+
+    def log_evidence(self, cavity: Moments, tuning: Tuning) -> Array:
+        y, (u, X) = self.observed.values.astype(float), cavity
+        # Where u is not kept the rows are alike, and one of typical size stands for them all.
+        residual = y - u if u.size else np.sqrt(tuning.residual_power, dtype=float)
+        log_value, g, _, _ = smoothed_normal(residual, tuning.noise_variance + self.observed.floor.astype(float) + X)
+        return np.asarray(np.mean(log_value + X * g**2 / 2, axis=1) * y.shape[1])
 
     @cached_property
     def fixed_noise(self) -> Array | None:

@@ -1,40 +1,95 @@
-"""The variables' side: from the cavity field and its precision to the belief."""
+"""The variables' side: from the cavity field and its precision to the belief.
+
+A *node* is a symbol, or one axis of it where the prior is a product of the two (see `Constellation`). Tables over the
+points are (B, nodes, M), so 1024-QAM needs 32 numbers an axis, and not 1024 a symbol.
+"""
 
 from functools import cached_property
 from typing import Self
 
 import attrs
 import numpy as np
+from scipy import special
 
 from ..ansatz import Ansatz
 from ..numerics.arrays import Array, Field, Moments, take_frames
 from ..priors import Prior
-from ..priors.base import grid_levels, moments_of
+from ..priors.base import coordinates, grid_levels, moments_of
+from ..priors.bits import extrinsic_llr
+from ..priors.constellation import join_axes, join_bits
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class InputChannel:
     """The prior and the ansatz, on some frames' symbols. Fields are (B, K), or (B, N, K) on edges."""
 
     prior: Prior
     ansatz: Ansatz
-    #: (B or 1, K or 1, M), or None when all points are equally likely.
+    #: The prior of a node: `prior` itself, or that of its axes.
+    alphabet: Prior
+    #: (B or 1, nodes or 1, M), or None when all points are equally likely.
     log_weights: Array | None
-    #: Whether the belief is the prior times the cavity field, as enumeration and the theory assume.
+    nodes: int
+    #: E|b|² of a whole symbol.
+    power: float
+    #: Whether the belief is the prior times the cavity field, as sums over the symbols and the theory assume.
     is_bayesian: bool = True
 
     def __call__(self, field: Field) -> Moments:
         """The belief's mean and variance, shaped as the field."""
-        return moments_of(self.prior, self.log_belief(field), field.field.shape)
+        return moments_of(self.alphabet, self.log_belief(field), field.field.shape)
 
     def log_belief(self, field: Field) -> Array:
-        """ln of each point's probability, (B, K, M), not normalised."""
-        return self.ansatz.log_belief(self.prior, field, self._weights_for(field))
+        """ln of each point's probability, not normalised."""
+        return self.ansatz.log_belief(self.alphabet, field, self._weights_for(field))
+
+    def log_likelihood(self, field: Field) -> Array:
+        """`log_belief` without the weights."""
+        return attrs.evolve(self, log_weights=None).log_belief(field)
+
+    def weighted(self, log_likelihood: Array) -> Array:
+        return log_likelihood if self.log_weights is None else log_likelihood + self.log_weights
+
+    def moments(self, log_likelihood: Array) -> Moments:
+        """The belief, (B, K), from each point's log-likelihood in place of a field."""
+        return moments_of(self.alphabet, self.weighted(log_likelihood), (len(log_likelihood), -1))
+
+    def decisions(self, log_belief: Array) -> Array:
+        """The index of each symbol's most probable point."""
+        has_two = log_belief.shape[-1] == 2
+        best = (log_belief[..., 1] > log_belief[..., 0]).view(np.uint8) if has_two else log_belief.argmax(axis=-1)
+        return np.asarray(best) if self.alphabet is self.prior else join_axes(self.alphabet, best)
+
+    def llr(self, log_belief: Array) -> Array:
+        return self._by_symbol(self.alphabet.bit_llr(log_belief))
+
+    def extrinsic(self, log_likelihood: Array) -> Array:
+        return self._by_symbol(extrinsic_llr(self.alphabet, log_likelihood, self.log_weights))
+
+    def log_partition(self, field: Field, about: Array) -> Array:
+        """Σ ln of the prior's mean of exp(h·b − Γ·b²/2), over that factor at b = `about`: (B,)."""
+        h, gamma, about = (np.reshape(a, (len(about), self.nodes, 1, -1)) for a in np.broadcast_arrays(*field, about))
+        exponents = np.sum((self.points - about) * (h - gamma * (self.points + about) / 2), axis=-1)
+        return np.asarray(special.logsumexp(exponents + self.log_priors, axis=-1).sum(axis=1))
+
+    @cached_property
+    def points(self) -> Array:
+        """A node's points as real rows, (M, 1) or (M, 2)."""
+        return coordinates(self.alphabet)
+
+    @cached_property
+    def log_priors(self) -> Array:
+        """The weights normalised, (B or 1, nodes, M), in double precision."""
+        weights = np.zeros((1, 1, len(self.points))) if self.log_weights is None else self.log_weights.astype(float)
+        return np.broadcast_to(special.log_softmax(weights, axis=-1), (len(weights), self.nodes, len(self.points)))
 
     def take(self, frames: Array | slice) -> Self:
-        return (
-            self if self.log_weights is None else attrs.evolve(self, log_weights=take_frames(self.log_weights, frames))
-        )
+        if self.log_weights is None or len(self.log_weights) == 1:
+            return self
+        return attrs.evolve(self, log_weights=take_frames(self.log_weights, frames))
+
+    def _by_symbol(self, llr: Array) -> Array:
+        return llr if self.alphabet is self.prior else join_bits(llr)
 
     def _weights_for(self, field: Field) -> Array | None:
         return self.log_weights if self.log_weights is None or field.field.ndim != 3 else self.log_weights[:, None]
@@ -50,15 +105,18 @@ class SignInput(InputChannel):
         return Moments(mean, np.subtract(1, variance, out=variance))
 
 
-@attrs.frozen(eq=False, slots=False)
 class GridInput(InputChannel):
-    """Equally likely points on a line or a square grid: each coordinate stands alone, with √M levels."""
+    """Points on a line, or equally likely ones on a square grid: each coordinate stands alone. Points come first."""
 
     def __call__(self, field: Field) -> Moments:
-        levels = self._levels.astype(field.field.dtype).reshape((-1,) + (1,) * field.field.ndim)
+        levels, weights = self._levels.astype(field.field.dtype), self._weights_for(field)
+        levels = levels.reshape((-1,) + (1,) * field.field.ndim)
         terms = field.field * levels
         terms -= field.precision * (levels**2 / 2)
         terms -= terms.max(axis=0)
+        if weights is not None:
+            terms += np.moveaxis(weights, -1, 0)
+            terms -= terms.max(axis=0)
         # Below e⁻⁶⁰ a term is nothing, and denormal floats are slow.
         np.exp(np.maximum(terms, -60, out=terms), out=terms)
         total = terms.sum(axis=0)
@@ -68,7 +126,8 @@ class GridInput(InputChannel):
 
     @cached_property
     def _levels(self) -> Array:
-        return np.asarray(grid_levels(self.prior))
+        # Rising levels add up in the same order however the points are labelled.
+        return np.asarray(grid_levels(self.alphabet) if self.log_weights is None else self.alphabet.points)
 
 
 class MomentInput(InputChannel):

@@ -9,11 +9,12 @@ import numpy as np
 from ..ansatz import BP, Ansatz, Smoother
 from ..ansatz.base import Parameters, Score
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
+from ..likelihoods.base import interpolated
 from ..numerics.arrays import Array, Moments, Precision, object_array, take_frames
-from .records import Fitted, Observed, Tuning
+from .records import LARGEST_POOL, Fitted, Observed, Tuning
 
-#: A step is tuned on at most this many observations, drawn at random; more would only cost time.
-LARGEST_POOL, WILDEST = 30_000, 8
+#: When a step is tuned on a random draw of the observations, this many of the wildest are always among them.
+WILDEST = 8
 
 
 @attrs.frozen(eq=False)
@@ -93,6 +94,18 @@ class OutputChannel:
         assert tuning.fitted is not None
         return tuning.fitted
 
+    def log_evidence(self, cavity: Moments, tuning: Tuning) -> Array:
+        """The factors' part of the Bethe estimate, Σ ln G + X·g²/2, under the noise as learned and widened: (B,)."""
+        y, fitted = self.observed.values, self.fitted(tuning, cavity.variance.mean(axis=1))
+        terms = []
+        for own, rows in zip(
+            fitted, _cavities(y, Moments(cavity.mean, cavity.variance + self.observed.floor), len(fitted)), strict=True
+        ):
+            widened = rows.variance + own.parameters.get("W", 0.0)
+            log_value, g, _, _ = interpolated(own.likelihood, rows.observation, rows.mean, widened)
+            terms.append(log_value + rows.variance * g**2 / 2)
+        return np.asarray(np.reshape(terms, y.shape).sum(axis=1))
+
     @cached_property
     def trusts(self) -> bool:
         """Whether the likelihood is taken as stated, with nothing tuned or learned."""
@@ -128,7 +141,7 @@ def _sample(cavity: Cavity, informative: Array) -> Cavity:
         return cavity
     rows = np.flatnonzero(informative)
     if rows.size > LARGEST_POOL:
-        # The wildest residuals are always among them: a likelihood that has not seen one would believe it.
+        # A likelihood that has not seen a wild residual would believe it.
         wildest = rows[np.argpartition(np.abs(cavity.residual[rows]), -WILDEST)[-WILDEST:]]
         rows = np.union1d(np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False), wildest)
     return Cavity(cavity.observation[rows], cavity.mean[rows], take_frames(cavity.variance, rows))

@@ -9,6 +9,9 @@ from ..ansatz.base import Parameters
 from ..likelihoods import Likelihood
 from ..numerics.arrays import Array
 
+#: The noise is learned from at most this many observations; more would only cost time.
+LARGEST_POOL = 30_000
+
 
 class Observed(NamedTuple):
     """The observations of B frames, (B, N), with what tuning needs to know about them."""

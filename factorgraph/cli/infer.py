@@ -17,7 +17,18 @@ from ..priors import Binary, Constellation
 from ..scheduler.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import options
 
-FIELDS = ("estimate", "mean", "llr", "noise_variance", "converged", "iterations", "backend")
+FIELDS = (
+    "estimate",
+    "mean",
+    "llr",
+    "noise_variance",
+    "converged",
+    "iterations",
+    "backend",
+    "extrinsic",
+    "log_evidence",
+    "kept_share",
+)
 SYMBOLS_SHOWN = 10
 READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "decimal", "header", "index_column")
 
@@ -133,6 +144,9 @@ def _table(result: scheduler.Result, likelihood: Likelihood) -> str:
         ["iterations", f"at most {np.max(result.iterations)}" if several else str(result.iterations)],
         ["noise variance", cell(noise) + " on average" * several],
     ]
+    summary.append(["log evidence", cell(float(np.sum(result.log_evidence))) + " in all" * several])
+    if "search" in result.backend:
+        summary.append(["weight kept", f"{np.mean(result.kept_share):.1%}" + " on average" * several])
     if not isinstance(likelihood, Gaussian):
         summary.append(["likelihood", repr(likelihood)])
     rows = [["symbol", "estimate", "mean", "llr"]]

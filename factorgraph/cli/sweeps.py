@@ -15,7 +15,9 @@ from . import options
 
 def _command(name: str, run: Callable[..., experiments.Study], trials: int, summary: str) -> click.Group:
     @click.command(name, help=summary)
-    @options.ansatz_names("bp, rs, 1rsb, resummed, a model's own, or a baseline: matched, lmmse, exact.")
+    @options.ansatz_names(
+        "bp, rs, 1rsb, resummed, a model's own, auto (the default detector), matched, lmmse, exact or search."
+    )
     @click.option("--trials", default=trials, show_default=True, help="The most trials at a point.")
     @click.option("--errors", type=int, help="Stop a point at this many bit errors.")
     @click.option("--precision", type=float, help="Stop a point once its interval is within ± this share of its rate.")

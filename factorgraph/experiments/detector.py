@@ -75,7 +75,7 @@ def resolve(model: Model, choices: Detectors) -> tuple[Detector, ...]:
 def _complete(model: Model, choice: DetectorLike) -> Detector:
     if isinstance(choice, str):
         named = {name: Detector(ansatz, name=name) for name, ansatz in model.ansatze().items()}
-        named |= {name: Detector(backend=name) for name in BASELINES}
+        named |= {name: Detector(backend=name) for name in BASELINES} | {"auto": Detector(name="auto")}
         if choice not in named:
             raise ValueError(f"ansatz must be one of {', '.join(named)}, not {choice!r}")
         choice = named[choice]

@@ -39,6 +39,8 @@ class Estimate:
     #: Half the width of the interval about each of those.
     margin_by_iteration: Array
     D_by_iteration: Array
+    #: The bits that a decoder gets from each coded bit; None if some of the trials were stored without it.
+    information: float | None = None
     #: Both None in results read from a store.
     model: Model | None = attrs.field(repr=False)
     detector: Detector | None = attrs.field(repr=False)
@@ -58,7 +60,7 @@ class Difference:
 def estimate(point: Point, name: str, tally: Tally, model: Model | None, detector: Detector | None) -> Estimate:
     finished = tally.trials - tally.failed
 
-    def rate(count: int, total: int) -> float | None:
+    def rate(count: float, total: int) -> float | None:
         return count / total if total else None
 
     def listed(sums: list[T]) -> list[T]:
@@ -83,6 +85,7 @@ def estimate(point: Point, name: str, tally: Tally, model: Model | None, detecto
         ber_by_iteration=np.array([errors / tally.bits for errors in listed(tally.errors_by_iteration)]),
         margin_by_iteration=np.array([min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]),
         D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
+        information=rate(tally.information, tally.bits) if tally.scored_bits == tally.bits else None,
         model=model,
         detector=detector,
     )

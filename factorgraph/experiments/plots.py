@@ -55,15 +55,16 @@ def plot_study(results: Sequence[Estimate], differences: Sequence[Difference], t
     rows = [row for row in results if row.ber is not None]
     if not rows:
         raise ValueError("no trial has finished, so there is nothing to plot")
-    varied = _varied(rows)
+    varied, scored = _varied(rows), [row for row in rows if row.information is not None]
+    figure, axes = panels((1 if varied else 3 if differences else 2) + bool(scored))
     if varied:
-        figure, axes = panels(1)
         draw_sweep(axes[0], rows, varied, theory)
-        return figure
-    figure, axes = panels(3 if differences else 2)
-    draw_iterations(axes[0], axes[1], rows, theory)
-    if differences:
-        _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
+    else:
+        draw_iterations(axes[0], axes[1], rows, theory)
+        if differences:
+            _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
+    if scored:
+        _draw_information(axes[-1], rows, varied)
     return figure
 
 
@@ -145,9 +146,9 @@ def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory
 
 def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theory: bool) -> None:
     """The error rate against the first numeric parameter that varies; the others make separate curves."""
-    along = next((name for name in varied if all(isinstance(row.point.get(name), Real) for row in rows)), varied[0])
+    along = _along(rows, varied)
     for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
-        places = np.array([value if isinstance(value := row.point.get(along), Real) else str(value) for row in curve])
+        places = _places(curve, along)
         rates, (low, high) = np.array([row.ber for row in curve], float), np.transpose([r.ber_interval for r in curve])
         seen = rates > 0
         margins = np.maximum([rates - low, high - rates], 0)[:, seen]
@@ -162,6 +163,27 @@ def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theo
             axes.plot(places[order], last[order], color=colour(index), linewidth=1, label=f"{label}, theory")
     axes.set(xlabel=along.replace("_", " "), ylabel=f"{BER_LABEL}, with 95% intervals")
     finish(axes, least=min(row.ber or row.ber_interval[1] for row in rows) / 30)
+
+
+def _along(rows: Sequence[Estimate], varied: Sequence[str]) -> str:
+    return next((name for name in varied if all(isinstance(row.point.get(name), Real) for row in rows)), varied[0])
+
+
+def _places(curve: Sequence[Estimate], along: str) -> Array:
+    return np.array([value if isinstance(value := row.point.get(along), Real) else str(value) for row in curve])
+
+
+def _draw_information(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str]) -> None:
+    along = _along(rows, varied) if varied else "detector"
+    for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
+        places = _places(curve, along) if varied else np.array([label])
+        order, values = np.argsort(places), np.array([row.information for row in curve], float)
+        axes.plot(places[order], values[order], linewidth=1, label=label, **marked(index))
+    axes.set(xlabel=along.replace("_", " "), ylabel="information per coded bit, at most 1")
+    if varied:
+        axes.legend(fontsize=8)
+    else:
+        axes.margins(x=0.15)
 
 
 def draw_phase_diagram(axes: Axes, diagram: PhaseDiagram) -> None:

@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 
 import attrs
@@ -29,6 +30,11 @@ CREATE TABLE IF NOT EXISTS chunks (
     PRIMARY KEY (configuration, start, stop)
 );
 COMMIT;
+"""
+#: Sums that tallies have gained since format 1. They stand apart, so that release 1.0.0 can still read the rest.
+LATER_SUMS = ("information", "scored_bits")
+LATER_SCHEMA = """
+CREATE TABLE IF NOT EXISTS later_sums (configuration, start, stop, tallies, PRIMARY KEY (configuration, start, stop))
 """
 
 
@@ -61,17 +67,24 @@ class Store:
         return set(self.connection.execute("SELECT start, stop FROM chunks WHERE configuration = ?", [key]))
 
     def read(self, key: int, start: int, stop: int) -> list[Tally]:
-        find = "SELECT tallies FROM chunks WHERE configuration = ? AND start = ? AND stop = ?"
+        def sums_in(table: str) -> list[Json]:
+            find = f"SELECT tallies FROM {table} WHERE configuration = ? AND start = ? AND stop = ?"
+            return [sums for (text,) in self.connection.execute(find, [key, start, stop]) for sums in json.loads(text)]
+
+        has_later = self.connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'later_sums'").fetchone()
         try:
-            return [
-                Tally(**sums) for sums in json.loads(self.connection.execute(find, [key, start, stop]).fetchone()[0])
-            ]
+            pairs: Iterator[tuple[Json, Json]] = zip_longest(
+                sums_in("chunks"), sums_in("later_sums") if has_later else [], fillvalue={}
+            )
+            return [Tally(**first, **later) for first, later in pairs]
         except (TypeError, ValueError) as error:
             raise sqlite3.DatabaseError(f"trials {start} to {stop} are damaged") from error
 
     def write(self, key: int, start: int, stop: int, tallies: list[Tally]) -> None:
-        text = json.dumps([attrs.asdict(tally) for tally in tallies])
-        self.connection.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?, ?)", [key, start, stop, text])
+        """The chunk counts once its row in `chunks` is there, so that comes last."""
+        for table, keep in (("later_sums", attrs.filters.include), ("chunks", attrs.filters.exclude)):
+            text = json.dumps([attrs.asdict(tally, filter=keep(*LATER_SUMS)) for tally in tallies])
+            self.connection.execute(f"INSERT OR IGNORE INTO {table} VALUES (?, ?, ?, ?)", [key, start, stop, text])
 
 
 @contextmanager
@@ -86,6 +99,8 @@ def open_store(path: str | os.PathLike[str], create: bool) -> Iterator[Store]:
             # A crash while the tables were being made is rolled back to a file without any.
             if create and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
                 connection.executescript(SCHEMA)
+            if create:
+                connection.execute(LATER_SCHEMA)
             yield Store(connection)
     except sqlite3.Error as error:
         raise ValueError(f"store {path} cannot be used: {error}") from error

@@ -17,8 +17,20 @@ if TYPE_CHECKING:
 
 @attrs.frozen(eq=False, repr=False)
 class Study:
-    """A sweep's `results`, an `Estimate` for each point and detector, and the paired `differences`. Prints as a table.
+    """The results of a sweep. It prints as a table, and iterates over `results`.
 
+    Attributes
+    ----------
+    results : tuple of Estimate
+        One for each point and detector, with `point`, `ansatz` (the detector's name), `ber`, `ber_interval`,
+        `information`, `ser`, `frame_error_rate`, counts, and figures by iteration.
+    differences : tuple of Difference
+        Each detector's bit error rate less each earlier one's, on the same trials.
+    interrupted : bool
+        Whether Ctrl-C ended the sweep; the results then hold what had finished.
+
+    Examples
+    --------
     >>> from factorgraph_models import CDMA
     >>> study = fg.simulate(CDMA(users=50, chips=200), over={"noise_variance": [0.2, 0.4]}, trials=10)
     >>> [(row.point, row.ansatz, row.bits) for row in study.results]
@@ -27,7 +39,6 @@ class Study:
 
     results: tuple[Estimate, ...]
     differences: tuple[Difference, ...]
-    #: Whether Ctrl-C ended the sweep; the results then hold what had finished.
     interrupted: bool = False
 
     def __iter__(self) -> Iterator[Estimate]:
@@ -57,11 +68,15 @@ class Study:
             series = {name: row.pop(name) for name in list(row) if name.endswith("_by_iteration")}
             numbered = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
             failures = "; ".join(row.pop("failures"))
-            rows.append({**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered})
+            # Columns that came later stand last, so that the others keep their places.
+            later = {"information": row.pop("information")}
+            rows.append(
+                {**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered, **later}
+            )
         write_rows(path, rows)
 
     def plot(self, theory: bool = True) -> "Figure":
-        """Error rates against the first swept parameter, or by iteration at one point, with the theory as lines."""
+        """Error rates, with the `theory` as lines, and information, along the first swept parameter if any."""
         from .plots import plot_study
 
         return plot_study(self.results, self.differences, theory)
@@ -72,13 +87,35 @@ class Study:
         def place(point: Point) -> list[str]:
             return [cell(point.get(name)) for name in swept]
 
-        rates = [[*swept, "ansatz", "BER", "95% interval", "errors", "trials", "failed", "converged", "ms/trial"]]
+        rates = [
+            [
+                *swept,
+                "ansatz",
+                "BER",
+                "95% interval",
+                "information",
+                "errors",
+                "trials",
+                "failed",
+                "converged",
+                "ms/trial",
+            ]
+        ]
         for row in self.results:
             counts = [f"{count:,}" for count in (row.bit_errors, row.trials, row.failed)]
             converged = "-" if row.converged_share is None else f"{row.converged_share:.0%}"
             time = f"{1e3 * row.seconds / max(row.trials, 1):.1f}"
             rates.append(
-                [*place(row.point), row.ansatz, cell(row.ber), cell(row.ber_interval), *counts, converged, time]
+                [
+                    *place(row.point),
+                    row.ansatz,
+                    cell(row.ber),
+                    cell(row.ber_interval),
+                    cell(row.information),
+                    *counts,
+                    converged,
+                    time,
+                ]
             )
         paired = [[*swept, "on the same trials", "difference", "95% interval"]] + [
             [*place(row.point), f"{row.ansatz} − {row.reference}", cell(row.difference), cell(row.interval)]

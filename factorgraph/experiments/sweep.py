@@ -41,16 +41,49 @@ def simulate(
     store: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Study:
-    """Estimate error rates, with all `ansatze` (a list, or a dictionary by name, of `Detector`s) on the same samples.
+    """Estimate error rates and information by Monte Carlo, with every detector on the same samples.
 
-    `over` maps the model's parameters, or "load", to lists of values; every combination is a point. A point runs
-    `trials` trials, each a fresh matrix with `frames` frames. It stops sooner once every detector has made `errors`
-    bit errors, or has an interval within ± `precision` times its error rate. Each frame takes `iterations` steps,
-    or fewer if it meets a `tolerance`.
+    The counts depend on `seed`, and not on where the trials run.
 
-    The counts depend on `seed` and not on where the trials run: in `workers` processes, or on a Dask `client` (or
-    its scheduler's address). With a `store` file, finished trials are kept, and a rerun resumes or extends them.
+    Parameters
+    ----------
+    model : Model
+        The problem to draw.
+    ansatze : Detector, Ansatz, Likelihood or str, or a list or a dictionary by name of them, optional
+        The detectors; by default the model's, or the one that `infer` would choose.
+    over : dict, optional
+        The model's parameters, or "load", each with a list of values. Every combination is a point.
+    trials : int
+        The most trials at a point. A trial is one fresh matrix.
+    errors : int, optional
+        A point stops once every detector has made this many bit errors.
+    precision : float, optional
+        A point stops once every interval is within ± this share of its error rate.
+    iterations : int, optional
+        The steps that a frame takes; by default the model's.
+    tolerance : float
+        A frame stops sooner once D is below this.
+    frames : int
+        How many frames share each trial's matrix.
+    seed : int
+        Trial t is ``model.sample(SeedSequence(seed, spawn_key=(t,)))`` at every point.
+    dtype : float32 or float64
+        The precision of the samples.
+    workers : int
+        How many processes run the trials.
+    client : distributed.Client or str, optional
+        A Dask client, or its scheduler's address, to run them instead.
+    store : path, optional
+        A file that keeps finished trials, so that a rerun resumes or extends them.
+    progress : bool
+        Whether to show a progress bar on standard error.
 
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
     >>> from factorgraph_models import CDMA
     >>> row = simulate(CDMA(users=100, chips=400), trials=100)["rs"]
     >>> row.bits, row.ber_interval[0] < 0.0273 < row.ber_interval[1]
@@ -62,6 +95,8 @@ def simulate(
         checks.check_count(name, count)
     checks.check_count("seed", seed, 0)
     checks.check_number("tolerance", tolerance, 0)
+    for text in checks.loose_tolerance(tolerance):
+        warnings.warn(text, checks.InferenceWarning, stacklevel=2)
     if np.dtype(dtype).name not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
     ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
@@ -93,11 +128,22 @@ def simulate(
 
 
 def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **options: Any) -> Study:
-    """Run several ansätze and baselines on the same samples; `options` are those of `simulate`.
+    """Run several ansätze and baselines on the same samples.
 
-    By default these are the four ansätze and the two linear baselines. The study prints error rates, convergence,
-    time and paired differences, whose intervals are far narrower than those of the rates.
+    Parameters
+    ----------
+    model, trials, **options
+        As for `simulate`.
+    ansatze : optional
+        As for `simulate`; by default the four ansätze and the two linear baselines.
 
+    Returns
+    -------
+    Study
+        Its paired differences have intervals far narrower than those of the rates.
+
+    Examples
+    --------
     >>> from factorgraph_models import CDMA
     >>> gap = compare(CDMA(users=100, chips=400), [fg.RS(), "matched"], trials=20).differences[0]
     >>> gap.ansatz, gap.reference, gap.interval[0] > 0
@@ -108,8 +154,20 @@ def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **opt
 
 
 def load_store(path: str | os.PathLike[str]) -> Study:
-    """All that a store holds, without running anything. Each result's `point` is its whole configuration.
+    """All that a store holds, without running anything.
 
+    Parameters
+    ----------
+    path : path
+        A file that `simulate` was given as its `store`.
+
+    Returns
+    -------
+    Study
+        Each result's `point` is its whole configuration.
+
+    Examples
+    --------
     >>> from factorgraph_models import CDMA
     >>> _ = simulate(CDMA(users=50, chips=200), trials=10, store="runs.sqlite")
     >>> [(row.point["users"], row.trials) for row in load_store("runs.sqlite").results]

@@ -54,6 +54,9 @@ class Tally:
     pairs: list[list[int]] = _sum()
     backends: list[str] = _sum(attrs.Factory(list), _both)
     seconds: float = _sum()
+    #: The information in the LLRs, and the bits that it is summed over. Release 1.0.0 stored neither.
+    information: float = _sum()
+    scored_bits: int = _sum()
 
     @classmethod
     def of(cls, errors: Array, **sums: Any) -> Self:

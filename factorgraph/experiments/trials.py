@@ -11,15 +11,16 @@ import numpy as np
 from ..graph import FactorGraph, Model, Sample
 from ..graph.model import MOST_UNPACKED_ENTRIES
 from ..numerics.arrays import Array
-from ..numerics.packed import PackedMatrix, has_compiled_kernels
+from ..numerics.packed import PackedMatrix
 from ..priors.base import nearest
+from ..priors.bits import information
 from ..scheduler import policy
 from ..scheduler.parts import gather
 from ..scheduler.run import half_steps
 from .detector import Detector, request_of
 from .tally import Tally, add_each
 
-#: From this size on, a packed ±1 matrix is faster than a plain one, given the compiled kernels.
+#: From this size on, a packed ±1 matrix is faster than a plain one.
 SMALLEST_PACKED = 2**17
 #: Trials are solved together, as frames, up to this many matrix entries; it spreads Python's overhead.
 PACKED_BATCH, PLAIN_BATCH = 2**25, 2**22
@@ -101,7 +102,7 @@ class Job:
         began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
         solution = policy.solve(request, policy.choose(request), partial(half_steps, request))
         seconds, prior, backend = time.perf_counter() - began, graph.prior, solution.backend
-        history = [solution.at(step + 1) for step in range(solution.iterations)]
+        history = [solution.at(step + 1) for step in range(max(len(block.history) for block in solution.blocks))]
         steps = np.minimum(np.arange(self.iterations), len(history) - 1)
         decided = [gather(backend, parts, lambda part: part.decisions(backend)) for parts in history]
         sent, labels = nearest(prior, symbols).reshape(-1, graph.shape[1]), prior.labels
@@ -110,6 +111,7 @@ class Job:
         wrong_bits = [np.bitwise_count(codes.take(step) ^ sent_codes).sum(axis=1, dtype=np.int64) for step in decided]
         errors = np.reshape(wrong_bits, (len(wrong_bits), trials, -1)).sum(axis=2)[steps].T
         changes = np.array([gather(backend, parts, lambda part: part.change).sum(dtype=float) for parts in history])
+        llr = gather(backend, solution.parts, lambda part: part.llr(backend))
         tally = Tally.of(
             errors,
             frames=len(sent),
@@ -119,8 +121,10 @@ class Job:
             frame_errors=int(np.count_nonzero(wrong_bits[-1])),
             converged=int(np.sum(solution.converged)),
             change_by_iteration=changes[steps].tolist(),
-            backends=solution.name.split("+"),
+            backends=[backend.name for backend in solution.backends],
             seconds=seconds,
+            information=float(information(llr.reshape(*sent.shape, -1), labels.take(sent, axis=0)).sum(dtype=float)),
+            scored_bits=llr.size,
         )
         return Outcome(errors, tally)
 
@@ -135,7 +139,7 @@ class Job:
 
     @property
     def _packs(self) -> bool:
-        faster = self.frames == 1 and self._entries >= SMALLEST_PACKED and has_compiled_kernels()
+        faster = self.frames == 1 and self._entries >= SMALLEST_PACKED
         return faster or self._entries > MOST_UNPACKED_ENTRIES
 
 

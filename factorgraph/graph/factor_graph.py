@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -9,9 +10,10 @@ import numpy as np
 
 from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from ..numerics import checks
+from ..numerics.arrays import Array
 from ..priors import Binary, Prior
 from . import inputs
-from .frames import Frames
+from .frames import Frames, log_weights_of
 from .nodes import FactorNode, VariableNode
 
 if TYPE_CHECKING:
@@ -87,7 +89,7 @@ class FactorGraph:
         frame : int
             Which frame, counting through them in order.
         """
-        index, log_weights = range(self.shape[1])[index], self._frames.log_weights
+        index, log_weights = range(self.shape[1])[index], self._log_weights
         if log_weights is not None:
             log_weights = np.broadcast_to(
                 log_weights, (math.prod(self.frame_shape), self.shape[1], log_weights.shape[2])
@@ -166,6 +168,10 @@ class FactorGraph:
         from .drawing import draw_graph
 
         return draw_graph(self.shape, replicas, self.to_networkx, axes)
+
+    @cached_property
+    def _log_weights(self) -> Array | None:
+        return log_weights_of(self.prior, self.frame_shape, self.shape[1], self._frames.observed.values.dtype)
 
     def __repr__(self) -> str:
         frames = f"{' × '.join(map(str, self.frame_shape))} frames of " if self.frame_shape else ""

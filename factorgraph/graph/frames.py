@@ -9,6 +9,7 @@ from ..channels import Observed
 from ..numerics.arrays import Array, Precision, in_precision
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import check_alphabet
+from ..priors.constellation import axes_of
 from . import inputs, matrices
 from .inputs import AnyMatrix
 from .operator import Operator, split_rows
@@ -20,7 +21,8 @@ ROUNDING_UNITS = 4
 class Frames(NamedTuple):
     operator: Operator
     observed: Observed
-    #: (B or 1, K or 1, M), or None when all points are equally likely.
+    #: The prior of a symbol or of its axes, and its weights (B or 1, nodes or 1, M), or None if they are equal.
+    alphabet: Prior
     log_weights: Array | None
 
     @classmethod
@@ -42,7 +44,10 @@ class Frames(NamedTuple):
             wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array)), False
         operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype)
         observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols))
-        return cls(operator, observed, _log_weights(prior, frame_shape, matrix.shape[-1], dtype))
+        alphabet, symbols = axes_of(prior) or prior, matrix.shape[-1]
+        return cls(
+            operator, observed, alphabet, log_weights_of(alphabet, frame_shape, symbols, dtype, alphabet is not prior)
+        )
 
 
 def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float) -> Observed:
@@ -62,18 +67,23 @@ def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: floa
     return Observed(y, informative, power, floor)
 
 
-def _log_weights(prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: Precision) -> Array | None:
+def log_weights_of(
+    prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: Precision, by_axis: bool = False
+) -> Array | None:
     if not isinstance(prior, Binary | Constellation):  # These two have checked themselves.
         check_alphabet(np.asarray(prior.points), np.asarray(prior.weights))
     log_weights = prior.log_weights
     if log_weights is None:
         return None
     log_weights = np.atleast_2d(log_weights)
+    by_symbol = log_weights[..., :: 1 + by_axis, 0]
     try:
-        np.broadcast_to(log_weights[..., 0], (*frame_shape, symbols))
+        np.broadcast_to(by_symbol, (*frame_shape, symbols))
     except ValueError:
         raise ValueError(
-            f"prior is for symbols of shape {log_weights.shape[:-1]}, but matrix and observations have "
+            f"prior is for symbols of shape {by_symbol.shape}, but matrix and observations have "
             f"{(*frame_shape, symbols)}; give one prior for all symbols, or one for each"
         ) from None
+    if by_axis and by_symbol.shape[-1] < symbols:
+        log_weights = np.tile(log_weights, (symbols, 1))
     return inputs.flatten_frames(log_weights.astype(dtype), frame_shape, 2)

@@ -1,5 +1,6 @@
 """Turning what a user passes into a matrix and observations of known shape and precision."""
 
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,9 @@ AnyMatrix: TypeAlias = Any
 MatrixLike: TypeAlias = (
     "npt.ArrayLike | PackedMatrix | LinearOperator[Any] | sparse.sparray[Any] | sparse.spmatrix[Any]"
 )
+
+#: Loose enough for single precision and for a transform that is only approximate.
+ADJOINT_TOLERANCE = 1e-3
 
 
 def as_numbers(name: str, values: npt.ArrayLike) -> Array:
@@ -38,7 +42,38 @@ def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
     if 0 in shape:
         missing = "rows" if shape[-2] == 0 else "columns" if shape[-1] == 0 else "frames"
         raise ValueError(f"matrix has shape {shape}: it has no {missing}")
-    return matrix
+    return _checked_operator(matrix) if isinstance(matrix, LinearOperator) else matrix
+
+
+def _checked_operator(operator: AnyMatrix) -> AnyMatrix:
+    """A LinearOperator whose dtype is what it really returns, and whose adjoint passes ⟨A·x, z⟩ = ⟨x, Aᴴ·z⟩."""
+    rng, (rows, columns) = np.random.default_rng(0), operator.shape
+    declared = np.dtype(float if operator.dtype is None else operator.dtype)
+    x = rng.standard_normal(columns).astype(np.result_type(declared, np.float32))
+    with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+        try:
+            image = operator.matvec(x)
+            if operator.dtype is None or (np.iscomplexobj(image) and declared.kind != "c"):
+                products = {name: getattr(operator, name) for name in ("matvec", "rmatvec", "matmat", "rmatmat")}
+                operator = LinearOperator(operator.shape, dtype=image.dtype, **products)
+            if np.iscomplexobj(image):
+                x = (x + 1j * rng.standard_normal(columns)).astype(image.dtype)
+                image = operator.matvec(x)
+            z = (image + np.abs(image).mean() * rng.standard_normal(rows)).astype(image.dtype)
+            forward, backward = np.vdot(image.astype(complex), z), np.vdot(x.astype(complex), operator.rmatvec(z))
+        except NotImplementedError as error:
+            raise ValueError("matrix is a LinearOperator without an adjoint; give it rmatvec") from error
+        except np.exceptions.ComplexWarning as error:
+            raise ValueError(
+                "matrix is a LinearOperator that drops imaginary parts; give it a complex dtype"
+            ) from error
+    if abs(forward - backward) > ADJOINT_TOLERANCE * np.linalg.norm(image.astype(complex)) * np.linalg.norm(
+        z.astype(complex)
+    ):
+        raise ValueError(
+            "matrix is a LinearOperator whose rmatvec is not its adjoint; it must apply the conjugate transpose"
+        )
+    return operator
 
 
 def fit_observations(matrix_shape: tuple[int, ...], observations: Array) -> tuple[Array, tuple[int, ...]]:

@@ -40,12 +40,13 @@ class Matrix(ABC):
     def energies(self) -> tuple[Array, Array]:
         """Σ|A|² along each row, (B, N), and along each column, (B, K); either may be (1, 1) if all are equal."""
 
-    def columns(self, index: slice) -> Array:
+    def columns(self, index: Array | slice) -> Array:
         """Some columns as a plain array, (B, N, ·)."""
-        chosen = np.arange(self.shape[2])[index]
-        units = np.zeros((chosen.size, self.shape[2]), np.float32)
-        units[np.arange(chosen.size), chosen] = 1
-        return self.forward(units).T[None]
+        return self.forward(_units(self.shape[2], index)).T[None]
+
+    def rows(self, index: Array) -> Array:
+        """Some rows as a plain array, (B, ·, K)."""
+        return self.adjoint(_units(self.shape[1], index)).conj()[None]
 
     def take(self, frames: Array | slice) -> "Matrix":
         return self
@@ -82,8 +83,11 @@ class ArrayMatrix(Matrix):
         rows, pairs = _real_energies(array.view(array.real.dtype))
         return rows, pairs[:, ::2] + pairs[:, 1::2]
 
-    def columns(self, index: slice) -> Array:
+    def columns(self, index: Array | slice) -> Array:
         return self.array[..., index]
+
+    def rows(self, index: Array) -> Array:
+        return self.array[:, index]
 
     def take(self, frames: Array | slice) -> Matrix:
         return self if len(self.array) == 1 else ArrayMatrix(self.array[frames])
@@ -106,10 +110,14 @@ class SignMatrix(Matrix):
     def energies(self) -> tuple[Array, Array]:
         return _even_energies(self.shape, self.packed.scale)
 
-    def columns(self, index: slice) -> Array:
-        stop = index.indices(self.shape[2])[1]
-        leading = PackedMatrix(self.packed.bits[..., : -(-stop // 8), :], stop, self.packed.scale)
-        return leading.toarray().reshape(*self.shape[:2], stop)[..., index]
+    def columns(self, index: Array | slice) -> Array:
+        chosen, scale = np.arange(self.shape[2])[index], self.packed.scale
+        minus = self.packed.bits[..., chosen // 8, :] >> (chosen % 8).astype(np.uint8)[:, None] & 1
+        return np.asarray((scale - 2 * scale * minus).reshape(self.shape[0], chosen.size, -1).mT)
+
+    def rows(self, index: Array) -> Array:
+        some = attrs.evolve(self.packed, bits=self.packed.bits[..., index])
+        return some.toarray().reshape(self.shape[0], index.size, -1)
 
     def take(self, frames: Array | slice) -> Matrix:
         return self if self.shape[0] == 1 else SignMatrix(attrs.evolve(self.packed, bits=self.packed.bits[frames]))
@@ -130,10 +138,7 @@ class OperatorMatrix(Matrix):
         return self._apply(self.operator, vectors)
 
     def adjoint(self, vectors: Array) -> Array:
-        try:
-            return self._apply(self.operator.T, vectors.conj()).conj()
-        except (NotImplementedError, TypeError) as error:
-            raise ValueError("matrix is a LinearOperator without an adjoint; give it rmatvec") from error
+        return self._apply(self.operator.T, vectors.conj()).conj()
 
     def _apply(self, operator: AnyMatrix, vectors: Array) -> Array:
         if np.iscomplexobj(vectors) and self.dtype.kind == "f":
@@ -155,6 +160,11 @@ class OperatorMatrix(Matrix):
             by_row += squares.sum(axis=2)
             by_column[:, block] = squares.sum(axis=1)
         return by_row, by_column
+
+
+def _units(size: int, index: Array | slice) -> Array:
+    chosen = np.arange(size)[index]
+    return np.asarray(chosen[:, None] == np.arange(size), np.float32)
 
 
 def _real_energies(array: Array) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ import numpy.typing as npt
 
 from .arrays import Array
 
+LOOSEST_TOLERANCE = 1e-2
+
 Validator = Callable[[Any, Any, Any], None]
 
 
@@ -152,6 +154,12 @@ def checked_return(owner: object, method: str, values: npt.ArrayLike, shape: tup
     if np.isnan(array).any():
         raise ValueError(f"{name} returned NaN; it must return numbers, and a log-density −inf where it is zero")
     return array
+
+
+def loose_tolerance(tolerance: float) -> tuple[str, ...]:
+    """A warning's text if runs would stop far from rest, as they do when 1e6 is typed for 1e-6."""
+    text = f"a tolerance of {tolerance:g} stops a run before it has converged; the usual one is 1e-6"
+    return (text,) if tolerance > LOOSEST_TOLERANCE else ()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -3,8 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any
 
@@ -19,12 +17,6 @@ from .arrays import Array, Seed
 SMALLEST_COMPILED = 2**15
 #: Below this many bytes, starting threads costs more than they save.
 SMALLEST_THREADED = 2**21
-
-
-@cache
-def has_compiled_kernels() -> bool:
-    """Whether the `fast` extra is installed."""
-    return find_spec("numba") is not None
 
 
 @attrs.frozen(eq=False)
@@ -204,7 +196,7 @@ class PackedMatrix:
         return (result * self.scale).astype(np.float32 if like.dtype == np.float32 else float, copy=False)
 
     def _kernels(self) -> Any:
-        if self.bits.size < SMALLEST_COMPILED or not has_compiled_kernels():
+        if self.bits.size < SMALLEST_COMPILED:
             return packed_numpy
         from . import packed_numba
 

@@ -1,22 +1,12 @@
 """The kernels of `packed_numpy`, compiled. They release the GIL, so plain threads run them side by side."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
-import numba
 import numpy as np
 
 from .arrays import Array
-
-F = TypeVar("F", bound=Callable[..., None])
-
-
-def _compiled(function: F) -> F:
-    kernel: F = numba.njit(nogil=True, cache=True)(function)
-    return kernel
+from .compiled import compiled
 
 
-@_compiled
+@compiled
 def _fill_table(table: Array, entries: Array) -> None:
     table[0] = 0.0
     for bit in range(8):
@@ -27,7 +17,7 @@ def _fill_table(table: Array, entries: Array) -> None:
             plus[i] += entry
 
 
-@_compiled
+@compiled
 def forward(bits: Array, vectors: Array, result: Array, start: int, stop: int) -> None:
     groups = bits.shape[1]
     t0, t1, t2, t3 = np.empty(256), np.empty(256), np.empty(256), np.empty(256)
@@ -48,7 +38,7 @@ def forward(bits: Array, vectors: Array, result: Array, start: int, stop: int) -
                 out[i] += t0[b0[i]]
 
 
-@_compiled
+@compiled
 def _fold(sums: Array, signed: Array, out: Array) -> None:
     for bit in range(7, -1, -1):
         size = 1 << bit
@@ -65,7 +55,7 @@ def _fold(sums: Array, signed: Array, out: Array) -> None:
     sums[:] = 0.0
 
 
-@_compiled
+@compiled
 def adjoint(bits: Array, vectors: Array, result: Array, start: int, stop: int) -> None:
     s0, s1, s2, s3, signed = np.zeros(256), np.zeros(256), np.zeros(256), np.zeros(256), np.empty(128)
     for frame in range(len(vectors)):

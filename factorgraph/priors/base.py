@@ -10,12 +10,20 @@ from ..numerics.arrays import Array, Field, Moments, as_pairs
 
 
 class Prior:
-    """An alphabet of M `points` with probabilities `weights`, of shape (M,), (K, M) or (…, K, M).
+    """An alphabet with its probabilities. A subclass supplies the two attributes.
 
-    A subclass supplies those two attributes. The bits of a point are the binary digits of its index. Fields and
-    moments are real arrays (…, K), or (…, 2K) for a complex alphabet, each real part followed by its imaginary part;
-    a precision broadcasts against its field.
+    The bits of a point are the binary digits of its index. Fields and moments are real arrays (…, K), or (…, 2K) for a
+    complex alphabet, each real part followed by its imaginary part; a precision broadcasts against its field.
 
+    Attributes
+    ----------
+    points : array_like
+        The M values of a symbol, (M,), real or complex.
+    weights : array_like
+        Their probabilities, (M,), or (K, M) or (…, K, M) for a prior on each symbol.
+
+    Examples
+    --------
     >>> class Sparse(Prior):
     ...     points = np.array([0.0, 1.0])
     ...     weights = np.array([0.9, 0.1])
@@ -29,6 +37,7 @@ class Prior:
 
     @property
     def is_complex(self) -> bool:
+        """Whether the points are complex."""
         return bool(np.iscomplexobj(self.points))
 
     @property
@@ -66,7 +75,20 @@ class Prior:
         return np.asarray(points[(rng.random((*shape, 1)) >= cumulative).sum(axis=-1)])
 
     def log_belief(self, evidence: Field, log_weights: Array | None) -> Array:
-        """ln of weight·exp(h b − Γ b²/2) for each point b, (…, K, M), not normalised."""
+        """ln of weight·exp(h b − Γ b²/2) for each point b. Override it for another rule, and all outputs follow.
+
+        Parameters
+        ----------
+        evidence : Field
+            The cavity field h and its precision Γ, (…, K).
+        log_weights : array or None
+            Those of the symbols in hand, which broadcast against (…, K, M); None if all are equal.
+
+        Returns
+        -------
+        array
+            (…, K, M), not normalised.
+        """
         points = coordinates(self, evidence.field.dtype)
         field, precision = (part.reshape(-1, points.shape[1]) for part in np.broadcast_arrays(*evidence))
         logits = field @ points.T - precision @ (points.T**2 / 2)
@@ -77,7 +99,7 @@ class Prior:
         return np.asarray(logits - logits.max(axis=-1, keepdims=True) + log_weights)
 
     def belief(self, evidence: Field, log_weights: Array | None) -> Moments:
-        """The mean and the variance of each real coordinate, shaped as the field."""
+        """The mean and the variance of each real coordinate under `log_belief`, shaped as the field."""
         return moments_of(self, self.log_belief(evidence, log_weights), evidence.field.shape)
 
     def moments(self, probabilities: Array) -> Moments:
@@ -135,17 +157,3 @@ def check_alphabet(points: Array, weights: Array) -> None:
         raise ValueError(f"weights has shape {weights.shape}; its last axis must match the {points.size} points")
     if not (np.all(weights >= 0) and np.allclose(weights.sum(axis=-1), 1, atol=1e-5)):
         raise ValueError("weights must be probabilities that sum to 1 over the points")
-
-
-def with_bit_llr(log_weights: Array | None, labels: Array, llr: Array | None) -> Array | None:
-    """Log-weights (…, K, M) after independent LLRs on each bit, (…, K, bits) or (…, K) for one bit."""
-    if llr is None:
-        return log_weights
-    by_bit = np.atleast_1d(llr)[..., None] if labels.shape[1] == 1 else llr
-    if np.isnan(by_bit).any() or by_bit.shape[-1:] != labels.shape[1:]:
-        raise ValueError(f"llr must be free of NaN and shaped (…, K, {labels.shape[1]}); its shape is {llr.shape}")
-    from_bits: Array = special.log_expit(by_bit[..., None, :] * (1 - 2 * labels)).sum(axis=-1)
-    total = from_bits if log_weights is None else from_bits + log_weights
-    if np.isneginf(total).all(axis=-1).any():
-        raise ValueError("llr and the weights together rule out every point of some symbol")
-    return total

@@ -8,7 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
-from .base import Prior, check_alphabet, with_bit_llr
+from .base import Prior, check_alphabet
+from .bits import check_llr, with_bit_llr
 
 
 def _points(values: npt.ArrayLike) -> Array:
@@ -17,11 +18,22 @@ def _points(values: npt.ArrayLike) -> Array:
 
 @attrs.frozen(repr=False, slots=False)
 class Constellation(Prior):
-    """An alphabet of real or complex `points` (M,), which are used as given.
+    """An alphabet of real or complex points.
 
-    `weights`, (M,) or (…, K, M), default to equal. `llr`, (…, K, bits), adds evidence on each bit, such as a
-    decoder's. The named constellations have unit power and Gray labels; QAM's are those of 3GPP TS 38.211.
+    The named constellations have unit power and Gray labels; QAM's are those of 3GPP TS 38.211. With those labels the
+    two axes of a square grid are independent, and are worked on apart.
 
+    Parameters
+    ----------
+    points : array_like
+        (M,), used as given. A point's bits are the binary digits of its index.
+    weights : array_like, optional
+        Their probabilities, (M,) or (…, K, M); by default equal.
+    llr : array_like, optional
+        LLRs from elsewhere, such as a decoder, (…, K, bits).
+
+    Examples
+    --------
     >>> qam = Constellation.qam(16)
     >>> qam.labels[6], round(qam.power, 12)
     (array([0, 1, 1, 0]), 1.0)
@@ -40,7 +52,9 @@ class Constellation(Prior):
 
     def __attrs_post_init__(self) -> None:
         check_alphabet(self.points, self.weights)
-        with_bit_llr(None, self.labels, self.llr)
+        check_llr(self.llr, self.labels.shape[1])
+        if len(self.points) < 2 ** self.labels.shape[1]:
+            with_bit_llr(None, self.labels, self.llr)  # Certain bits may spell a label that no point has.
 
     @classmethod
     def pam(cls, order: int) -> Self:
@@ -71,16 +85,53 @@ class Constellation(Prior):
         return {"qam": cls.qam, "psk": cls.psk, "pam": cls.pam}[match[2]](int(match[1] or match[3]))
 
     def with_llr(self, llr: npt.ArrayLike) -> Self:
-        """This constellation with evidence (…, K, bits) on its bits."""
+        """This constellation with LLRs (…, K, bits) on its bits."""
         return attrs.evolve(self, llr=llr)
 
     @property
     def log_weights(self) -> Array | None:
+        """ln of the weights with `llr`, up to a constant; None when all points are equally likely."""
         return with_bit_llr(super().log_weights, self.labels, self.llr)
 
+    @property
+    def power(self) -> float:
+        """E|b|², averaged over the symbols."""
+        axes = None if self.llr is None else axes_of(self)
+        return super().power if axes is None else 2 * axes.power
+
     def __repr__(self) -> str:
-        kind = "complex" if self.is_complex else "real"
-        return f"Constellation(<{self.points.size} {kind} points{'' if self.log_weights is None else ', weighted'}>)"
+        kind, is_even = "complex" if self.is_complex else "real", self.llr is None and super().log_weights is None
+        return f"Constellation(<{self.points.size} {kind} points{'' if is_even else ', weighted'}>)"
+
+
+def axes_of(prior: Prior) -> Constellation | None:
+    """The real prior of the 2K coordinates, if even bits choose the real part and odd ones the imaginary part."""
+    if type(prior) is not Constellation or not prior.is_complex or np.ptp(prior.weights) or prior.weights.ndim > 1:
+        return None
+    labels = prior.labels
+    if labels.shape[1] % 2 or len(labels) < 2 ** labels.shape[1]:
+        return None
+    real, imaginary = (labels[:, part::2] @ 2 ** np.arange(labels.shape[1] // 2)[::-1] for part in (0, 1))
+    levels = prior.points.real[imaginary == 0]
+    if not np.array_equal(prior.points, levels[real] + 1j * levels[imaginary]):
+        return None
+    if prior.llr is None:
+        return Constellation(levels)
+    by_symbol = np.atleast_2d(prior.llr)
+    by_axis = by_symbol.reshape(*by_symbol.shape[:-1], -1, 2).swapaxes(-1, -2)
+    llr = by_axis.reshape(*by_symbol.shape[:-2], -1, by_axis.shape[-1])
+    return Constellation(levels, llr=llr[..., 0] if len(levels) == 2 else llr)
+
+
+def join_axes(axes: Prior, indices: Array) -> Array:
+    """The index of each symbol's point, (B, K), from those of its two axes, (B, 2K)."""
+    spread = axes.labels @ 4 ** np.arange(axes.labels.shape[1])[::-1]
+    return np.asarray(2 * spread[indices[:, ::2]] + spread[indices[:, 1::2]])
+
+
+def join_bits(llr: Array) -> Array:
+    """The LLRs of each symbol, (B, K, bits), from those of its two axes."""
+    return llr.reshape(len(llr), llr.shape[1] // 2, 2, -1).swapaxes(2, 3).reshape(len(llr), llr.shape[1] // 2, -1)
 
 
 def _bits(order: int, name: str, step: int) -> Array:

@@ -17,7 +17,7 @@ def settled(backend: Backend, part: Part, tolerance: float) -> Array:
     if backend.is_direct or part.iteration < 2:
         return np.full(part.numbers.size, backend.is_direct and part.iteration > 0)
     tuning, allowed = part.messages.tuning, (tolerance or DEFAULT_TOLERANCE) * (1 - backend.damping) ** 2
-    at_rest: Array = ~(part.change > allowed * backend.input.prior.power)
+    at_rest: Array = ~(part.change > allowed * backend.input.power)
     if tuning is None or part.earlier_power is None or not at_rest.any():
         return at_rest
     if tuning.provisional is not None:

@@ -1,93 +1,90 @@
-"""Tests of a finished run, and the warnings that they give."""
+"""The warnings of a finished run."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ..backends import Backend
-from ..likelihoods import Gaussian
-from ..numerics.arrays import Array, as_index, take_frames
-from .parts import Part, gather
-from .solution import Solution
-
-#: The chance that a frame with just the assumed noise is doubted.
-FALSE_ALARM = 1e-7
-#: However long the frame, residuals within this factor of the assumed power do too little harm to mention.
-HARMLESS_MISFIT = 2.0
+from ..backends import BACKENDS, Backend
+from ..backends.base import Sums
+from ..numerics.arrays import Array
+from ..numerics.checks import loose_tolerance
+from . import noise_tests, policy, structure
+from .failures import leaves_signal
+from .parts import Part
+from .request import Request
+from .solution import Solution, in_frames
 
 
-def too_noisy(backend: Backend, part: Part) -> Array:
-    """Which of a part's frames have residuals well above what the trusted likelihood allows."""
-    tuning = part.messages.tuning
-    if tuning is None or tuning.misfit is None:
-        return np.zeros(1, bool)
-    # Under other noise the figure may rest on as little as a tenth of the rows.
-    rows = backend.graph.shape[0] / (1 if backend.output.is_gaussian else 10)
-    return np.asarray(tuning.misfit[:, 0] > max(HARMLESS_MISFIT, float(special.chdtri(rows, FALSE_ALARM)) / rows))
+class Finding(NamedTuple):
+    frames: Array
+    text: str
+    mend: str
 
 
-def too_quiet(backend: Backend, part: Part) -> Array:
-    tuning, rows = part.messages.tuning, backend.graph.shape[0]
-    if tuning is None or tuning.misfit is None or tuning.noise_variance is None or not backend.output.is_gaussian:
-        return np.zeros(1, bool)
-    stated = tuning.noise_variance > 100 * take_frames(backend.output.observed.floor, part.numbers)
-    least = min(1 / HARMLESS_MISFIT, float(special.chdtri(rows, 1 - FALSE_ALARM)) / rows) / 2
-    return np.asarray(stated & (tuning.misfit < least))[:, 0]
+def warnings_of(request: Request, solution: Solution) -> tuple[str, ...]:
+    """One sentence for each test that some frame fails."""
+    findings = [*_of_noise(solution)]
+    for backend in solution.backends:
+        answered = solution.answered_by(backend)
+        of_backend = _of_messages if backend.uses_ansatz else _of_sums
+        findings += [Finding(frames & answered, *words) for frames, *words in of_backend(request, solution, backend)]
+    if request.tolerance > 0:
+        text = f"no convergence in {solution.iterations.max()} iterations"
+        findings.append(Finding(~solution.converged, text, "allow more iterations, or try damping"))
+    texts = (f"{text}{in_frames(frames)}; {mend}" for frames, text, mend in findings if frames.any())
+    return (*texts, *loose_tolerance(request.tolerance))
 
 
-def has_outlier(backend: Backend, part: Part) -> Array:
-    """Which frames have a residual far larger than Gaussian noise of the others' power would give."""
-    observed, (u, X), rows = backend.output.observed, part.messages.cavity, backend.graph.shape[0]
-    if not isinstance(backend.output.likelihood, Gaussian) or rows < 8:
-        return np.zeros(1, bool)
-    y = observed.values[as_index(part.numbers)]
-    residual = y - u if u.size else y
-    largest = np.square(np.maximum(residual.max(axis=1), -residual.min(axis=1)))
-    others = (np.vecdot(residual, residual) - largest) / (rows - 1)
-    # Rows that are still uncertain, and rounding, are no outliers.
-    if X.shape[1] > 1:
-        others += X.max(axis=1)
-    others += 1e3 * take_frames(observed.floor, part.numbers)[:, 0]
-    return np.asarray(largest > _outlier_ratio(rows) * others)
-
-
-@lru_cache
-def _outlier_ratio(rows: int) -> float:
-    """Student's limit on a squared residual, with room for the degrees of freedom that the symbols used up."""
-    return 1.5 * float(special.stdtrit((rows - 1) / 2, FALSE_ALARM / rows)) ** 2
-
-
-def check_finite(solution: Solution) -> Solution:
-    broken = gather(solution.backend, solution.parts, lambda part: ~np.isfinite(part.change))
-    if broken.any():
-        raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
-    return solution
-
-
-def warnings_of(solution: Solution, unsettled: Array, iterations: int) -> tuple[str, ...]:
-    """One sentence for each test that fails."""
-    backend, parts = solution.backend, solution.parts
-
+def _of_noise(solution: Solution) -> Iterator[Finding]:
     def tested(test: Callable[[Backend, Part], Array]) -> Array:
-        return gather(backend, parts, lambda part: test(backend, part))
+        return solution.gather(lambda block, part: test(block.backend, part))
 
     guess = "leave the level out, or name ansatz=RS() to take it as a guess"
     mixture = "try likelihood=GaussianMixture(), or --noise mixture"
-    covariance = "try backend='covariance', or damping"
-    findings = [
-        (tested(has_outlier), "some residuals are far too large for Gaussian noise", mixture),
-        (solution.unsuited, "the matrix is too structured for the dense backend", covariance),
-        (unsettled, f"no convergence in {iterations} iterations", "allow more iterations, or try damping"),
-    ]
-    if not backend.output.likelihood.is_learned:
-        findings[:0] = [
-            (tested(too_noisy), "the residuals are far larger than the stated noise", guess),
-            (tested(too_quiet), "the residuals are far smaller than the stated noise", guess),
-        ]
-    return tuple(f"{text}{in_frames(frames)}; {mend}" for frames, text, mend in findings if frames.any())
+    if not solution.backend.output.likelihood.is_learned:
+        yield Finding(tested(noise_tests.too_noisy), "the residuals are far larger than the stated noise", guess)
+        yield Finding(tested(noise_tests.too_quiet), "the residuals are far smaller than the stated noise", guess)
+    yield Finding(tested(noise_tests.has_outlier), "some residuals are far too large for Gaussian noise", mixture)
 
 
-def in_frames(frames: Array) -> str:
-    return f" in {int(frames.sum())} of {frames.size} frames" if frames.size > 1 else ""
+def _of_messages(request: Request, solution: Solution, backend: Backend) -> Iterator[Finding]:
+    """Where message passing is known to be overconfident. Nothing is known of a user's own backend."""
+    rows, columns = request.graph.matrix.shape[-2:]
+    if type(backend) not in BACKENDS.get(backend.name, ()) or columns == 1:
+        return
+    name, is_ep = backend.name, backend.name == "covariance"
+    is_named = not solution.is_free
+    mend = (
+        "fg.infer with no ansatz, schedule or backend may do better"
+        if is_named
+        else "trust the signs more than the sizes"
+    )
+    is_loaded, is_small = policy.is_loaded(rows, columns), policy.is_small(rows, columns)
+    if is_loaded if is_ep else is_small and (is_loaded or name == "dense"):
+        yield Finding(
+            np.ones(1, bool), f"the {name} backend's LLRs are often overconfident on a {rows}×{columns} matrix", mend
+        )
+        return
+    # A default run has looked already, and has left a frame to dense only if it passed or nothing else was affordable.
+    if is_named or is_ep or not policy.has_alternative(request):
+        text = f"the matrix is too structured for the {name} backend, whose LLRs may be overconfident"
+        yield Finding(structure.look(backend.operator), text, mend)
+        if name == "dense":
+            signal = solution.gather(lambda block, part: leaves_signal(block.backend, part, noise_tests.FALSE_ALARM))
+            yield Finding(signal, "the residuals still hold part of the signal, so some sure symbols are wrong", mend)
+
+
+def _of_sums(request: Request, solution: Solution, backend: Backend) -> Iterator[Finding]:
+    def tested(test: Callable[[Sums], Array]) -> Array:
+        return solution.gather(
+            lambda _, part: np.zeros(1, bool) if part.messages.sums is None else test(part.messages.sums)
+        )
+
+    rough = "these LLRs are only approximate"
+    yield Finding(tested(lambda sums: sums.is_lost), "the search found no symbols that fit the stated noise", rough)
+    # Much noise spreads the weight over more vectors than any search can keep, and no other backend does better there.
+    if request.backend != "auto":
+        yield Finding(
+            tested(lambda sums: (sums.share < 0.5) & ~sums.is_lost), "the search kept under half of the weight", rough
+        )

@@ -62,7 +62,8 @@ def infer(
         A frame stops once D, the mean squared change of its beliefs as it would be without damping, is below this.
         With 0 it takes all `max_iterations`.
     backend : str or subclass of Backend
-        "auto", "dense", "covariance", "edges", "nodes", or a baseline: "exact", "lmmse", "matched".
+        "dense", "covariance", "edges", "nodes", "search", "exact", "lmmse" or "matched". With "auto", and no ansatz,
+        schedule or damping, each frame gets the cheapest backend whose beliefs can be trusted.
     pool : bool
         Whether all frames share one estimate of the noise, and stop together.
     history : bool
@@ -100,7 +101,7 @@ def infer(
     with progress_bar(choice.backend.numbers.size, "frames") if progress else nullcontext() as show:
         stepper = partial(half_steps, request) if show is None else partial(_shown, show, request)
         solution = policy.solve(request, choice, stepper, history)
-    return result_of(solution, tolerance, history)
+    return result_of(request, solution, history)
 
 
 def _shown(show: Progress, request: Request, start: Run) -> Iterator[Run]:

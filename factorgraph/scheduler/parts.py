@@ -9,6 +9,8 @@ from ..backends import Backend, Messages
 from ..backends.base import NOT_KEPT
 from ..numerics.arrays import Array, Field, Moments, as_index
 
+NO_FIELD, NO_BELIEF = Field(NOT_KEPT, NOT_KEPT), Moments(NOT_KEPT, NOT_KEPT)
+
 
 class Part(NamedTuple):
     """Some frames of a run."""
@@ -22,35 +24,38 @@ class Part(NamedTuple):
     earlier_power: Array | None
 
     def followed_by(self, messages: Messages, symbols: int) -> "Part":
-        """The same frames at the end of the next iteration."""
+        """The same frames at the end of the next iteration. A sum over the symbols leaves nothing to change."""
         step, tuning = messages.belief.mean - self.messages.belief.mean, self.messages.tuning
-        earlier_power = None if tuning is None else tuning.residual_power
-        return Part(self.numbers, messages, self.iteration + 1, np.vecdot(step, step) / symbols, earlier_power)
+        change = np.vecdot(step, step) * (1 / symbols if messages.sums is None else 0)
+        return Part(
+            self.numbers, messages, self.iteration + 1, change, None if tuning is None else tuning.residual_power
+        )
 
     def light(self, beliefs: bool = True) -> "Part":
-        """What a history keeps: no arrays of size N, and no beliefs that the field can give again."""
-        field, belief, (_, variance), tuning, _, log_belief = self.messages
-        if not beliefs:
-            field, log_belief = Field(NOT_KEPT, NOT_KEPT), None
-        belief = Moments(NOT_KEPT, NOT_KEPT) if log_belief is None else belief
+        """What a history keeps: no arrays of size N, and no beliefs that the field or the sums can give again."""
+        field, _, (_, variance), tuning, _, sums = self.messages
         cavity = Moments(NOT_KEPT, variance if variance.shape[1] == 1 else variance.mean(axis=1, keepdims=True))
         tuning = tuning if tuning is None or tuning.fitted is None else tuning._replace(rule=None)
-        return Part(self.numbers, Messages(field, belief, cavity, tuning, None, log_belief), *self[2:])
+        kept = Messages(field if beliefs else NO_FIELD, NO_BELIEF, cavity, tuning, None, sums if beliefs else None)
+        return Part(self.numbers, kept, *self[2:])
 
     def belief(self, backend: Backend) -> Moments:
-        kept = self.messages.belief
-        return kept if kept.mean.size else backend.input.take(self.numbers)(self.messages.field)
+        (field, belief, *_, sums), channel = self.messages, backend.input.take(self.numbers)
+        return belief if belief.mean.size else channel(field) if sums is None else channel.moments(sums.log_likelihood)
 
     def log_belief(self, backend: Backend) -> Array:
-        kept = self.messages.log_belief
-        return backend.input.take(self.numbers).log_belief(self.messages.field) if kept is None else kept
+        (field, *_, sums), channel = self.messages, backend.input.take(self.numbers)
+        return channel.log_belief(field) if sums is None else channel.weighted(sums.log_likelihood)
 
     def decisions(self, backend: Backend) -> Array:
-        """The index of each symbol's most probable point, (B, K)."""
-        log_belief = self.log_belief(backend)
-        if log_belief.shape[-1] == 2:
-            return np.asarray(log_belief[..., 1] > log_belief[..., 0]).view(np.uint8)
-        return np.asarray(log_belief.argmax(axis=-1))
+        return backend.input.decisions(self.log_belief(backend))
+
+    def llr(self, backend: Backend) -> Array:
+        return backend.input.llr(self.log_belief(backend))
+
+    def extrinsic(self, backend: Backend) -> Array:
+        (field, *_, sums), channel = self.messages, backend.input.take(self.numbers)
+        return channel.extrinsic(channel.log_likelihood(field) if sums is None else sums.log_likelihood)
 
 
 def gather(backend: Backend, parts: Sequence[Part], pick: Callable[[Part], Array]) -> Array:

@@ -1,6 +1,5 @@
 """The one policy: it picks a backend, checks the answer and falls back, for `infer`, `Scheduler` and sweeps alike."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,27 +13,35 @@ from ..graph import Flooding, Schedule
 from ..graph.factor_graph import frames_of, has_own_nodes
 from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
-from .diagnostics import check_finite, in_frames
+from . import structure
+from .failures import gone_wrong, leaves_signal
+from .noise_tests import too_noisy
 from .request import BackendChoice, Request
 from .run import Run
-from .solution import Block, Solution, Stepper, starts
-from .structure import gone_wrong, looks_structured
+from .solution import Block, Solution, Stepper, in_frames, starts
 
-#: The dense iteration rests on the central limit theorem over rows and over columns.
-LEAST_DENSE_ROWS, LEAST_DENSE_COLUMNS = 100, 24
-#: Above this load it needs more rows still to match expectation propagation.
-LIGHT_LOAD, LEAST_LOADED_ROWS = 0.3, 200
-#: Enumeration is cheaper than iterating up to this many vectors of symbols times rows.
-CHEAP_ENUMERATION = 2**15
-#: Covariance is not chosen unasked beyond this many real columns, where a step takes a second.
-MOST_AUTOMATIC_COLUMNS = 2500
 #: Raise it when a default run's results change, so that stores start new rows for it.
 REVISION = 2
+#: The dense iteration rests on the central limit theorem over rows and over columns.
+LEAST_DENSE_ROWS, LEAST_DENSE_COLUMNS = 100, 24
+#: Above this load it needs more rows still, or, to be more honest than the others, as many columns.
+LIGHT_LOAD, LEAST_LOADED_ROWS = 0.3, 200
+#: Enumeration is the cheapest up to this many vectors of symbols, or this many vectors times rows. Under other noise
+#: than Gaussian its rival is far slower.
+FEW_VECTORS, CHEAP_ENUMERATION, CHEAP_UNDER_OTHER_NOISE = 2**10, 2**15, 2**21
+#: Neither is chosen unasked beyond this many real columns, where a frame takes about a second.
+MOST_AUTOMATIC_COLUMNS = {"search": 512, "covariance": 2500}
+#: The share of sound frames that fail the check of their answer, and so are solved a second time.
+NEEDLESS_RETRIES = 1e-3
+#: Up to this many real columns, a frame that stalls is solved a second time without proof that the matrix is at fault.
+CHEAP_RETRY_COLUMNS = 200
 
 
 class Choice(NamedTuple):
     backend: Backend
     reason: str
+    #: Whether any backend may answer, and not only one that passes messages.
+    is_free: bool = False
     #: For dense: which frames have a matrix that does not suit it, (B,) or (1,).
     unsuited: Array | bool = False
 
@@ -46,7 +53,7 @@ def is_free(ansatz: Ansatz | None, schedule: Schedule) -> bool:
 
 def candidates(free: bool) -> list[str]:
     """The backends that "auto" may run."""
-    return ["nodes", "edges", "dense", "covariance", *["exact"] * free]
+    return ["nodes", "edges", "dense", "covariance", *["exact", "search"] * free]
 
 
 def choose(request: Request, must_iterate: bool = False) -> Choice:
@@ -54,21 +61,21 @@ def choose(request: Request, must_iterate: bool = False) -> Choice:
     graph, schedule = request.graph, request.schedule
     own_nodes, floods = has_own_nodes(graph), type(schedule).turns is Schedule.turns
     if request.backend != "auto":
-        backend = _build(request, request.backend)
-        choice = Choice(backend, "it was asked for", request.backend == "dense" and looks_structured(backend.operator))
+        choice = Choice(_build(request, request.backend), "it was asked for")
     elif own_nodes:
         choice = Choice(_build(request, "nodes"), "the graph has nodes with rules of their own")
     elif not floods:
         choice = Choice(_build(request, "edges"), f"{type(schedule).__name__} sends on chosen edges")
     else:
-        choice = (None if must_iterate else _enumeration(request)) or _by_matrix(request)
+        free = is_free(request.ansatz, schedule) and not must_iterate
+        choice = (free and _enumeration(request)) or _by_matrix(request, free)
     backend, name = choice.backend, choice.backend.name
     if own_nodes and not backend.uses_nodes:
         raise ValueError(f"the graph's own node classes would be ignored by the {name} backend; use backend='nodes'")
     if not floods and not backend.takes_turns:
         raise ValueError(f"the {name} backend only floods; {type(schedule).__name__} needs backend 'edges' or 'nodes'")
     if request.ansatz is not None and not backend.uses_ansatz:
-        raise ValueError(f"the {name} baseline uses no ansatz; leave ansatz out")
+        raise ValueError(f"the {name} backend uses no ansatz; leave ansatz out")
     if (obstacle := backend.obstacle()) is not None:
         mend = f"it is needed because {choice.reason}" if request.backend == "auto" else "use backend='auto'"
         raise ValueError(f"{obstacle}; {mend}")
@@ -78,60 +85,98 @@ def choose(request: Request, must_iterate: bool = False) -> Choice:
 def solve(
     request: Request, choice: Choice, stepper: Stepper, history: bool = True, kept: Run | None = None
 ) -> Solution:
-    """Run every frame, from the start or from a `kept` run; those on which dense goes wrong run again."""
+    """Run every frame, from the start or from a `kept` run. Those that dense does not suit go to another backend."""
 
-    def finish(runs: Sequence[Run] | None, backend: Backend, frames: Array) -> list[Block]:
-        return [Block.finish(run, stepper, request.tolerance) for run in runs or starts(backend, frames, history)]
+    def finish(backend: Backend, frames: Array) -> list[Block]:
+        runs = [kept] if kept is not None and backend is first else starts(backend, np.flatnonzero(frames), history)
+        return [Block.finish(backend, run, stepper, request.tolerance) for run in runs]
 
-    first, name, reason = choice.backend, choice.backend.name, choice.reason
-    blocks = finish(kept and [kept], first, first.numbers)
-    unsuited = np.zeros(first.numbers.size, bool) | choice.unsuited
-    if request.backend == "auto" and name == "dense":
-        again = unsuited.copy()
-        for block in blocks:
-            again[gone_wrong(first, block, request.tolerance)] = True
-        if again.any() and (second := _affordable_covariance(request)):
-            blocks += finish(None, second, np.flatnonzero(again))
-            name, unsuited = "covariance" if again.all() else "dense+covariance", np.zeros_like(again)
-            reason = f"the dense iteration did not suit the matrix{in_frames(again)}, so covariance took over"
-    return check_finite(Solution(first, blocks, name, reason, unsuited))
+    first, reason, free, unsuited = choice
+    again = np.zeros(first.numbers.size, bool) | unsuited
+    blocks = finish(first, ~again)
+    for block in blocks if request.backend == "auto" and first.name == "dense" else ():
+        again[_failed_frames(request, block, free)] = True
+    if again.any() and (second := _for_any_matrix(request, free)):
+        blocks += finish(second, again)
+        reason = f"the dense iteration did not suit the matrix{in_frames(again)}, so {second.name} took over"
+    solution = Solution(first, blocks, reason, free, request.max_iterations if free and not request.tolerance else 0)
+    broken = solution.gather(lambda _, part: ~np.isfinite(part.change))
+    if broken.any():
+        raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
+    return solution
+
+
+def _failed_frames(request: Request, block: Block, free: bool) -> Array:
+    """The numbers of the frames whose dense run is not to be trusted."""
+    if not free:
+        # With no tolerance, a named ansatz is to take just its steps, stalled or not.
+        return gone_wrong(block, request.tolerance > 0, CHEAP_RETRY_COLUMNS)
+    # Under a heavy load, beliefs that grow sure too soon swing about, or leave residuals beyond the stated noise.
+    dense = block.backend
+    is_fragile = is_loaded(*request.graph.matrix.shape[-2:]) and dense.output.is_gaussian
+    is_fragile &= dense.operator.shape[1] <= MOST_AUTOMATIC_COLUMNS["search"]
+    failed = [gone_wrong(block, True, MOST_AUTOMATIC_COLUMNS["search"] if is_fragile else CHEAP_RETRY_COLUMNS)]
+    for part in block.parts:
+        failed.append(
+            part.numbers[leaves_signal(dense, part, NEEDLESS_RETRIES) | (is_fragile & too_noisy(dense, part))]
+        )
+    return np.concatenate(failed)
+
+
+def is_loaded(rows: int, columns: int) -> bool:
+    return columns > LIGHT_LOAD * rows
+
+
+def is_small(rows: int, columns: int, free: bool = True) -> bool:
+    """Whether a matrix is too small for the dense iteration."""
+    is_enough = not is_loaded(rows, columns) or max(rows, columns * free) >= LEAST_LOADED_ROWS
+    return rows < LEAST_DENSE_ROWS or columns < LEAST_DENSE_COLUMNS or not is_enough
+
+
+def has_alternative(request: Request) -> bool:
+    """Whether any backend but dense is affordable."""
+    return (
+        frames_of(request.graph).operator.shape[1] <= MOST_AUTOMATIC_COLUMNS["covariance"]
+        and not _build(request, "covariance").obstacle()
+    )
 
 
 def _enumeration(request: Request) -> Choice | None:
-    graph = request.graph
-    may = is_free(request.ansatz, request.schedule) and request.tolerance != 0 and not request.pool
-    if may and type(graph.likelihood) is Gaussian and vector_count(graph) * graph.shape[0] <= CHEAP_ENUMERATION:
-        exact = _build(request, "exact")
-        return None if exact.obstacle() else Choice(exact, "the frames are small enough to enumerate")
-    return None
+    vectors, is_gaussian = vector_count(request.graph), type(request.graph.likelihood) is Gaussian
+    most = CHEAP_ENUMERATION if is_gaussian else CHEAP_UNDER_OTHER_NOISE
+    if vectors * request.graph.shape[0] > most and not (is_gaussian and vectors <= FEW_VECTORS):
+        return None
+    exact = _build(request, "exact")
+    return None if exact.obstacle() else Choice(exact, "the frames are small enough to enumerate", True)
 
 
-def _by_matrix(request: Request) -> Choice:
+def _by_matrix(request: Request, free: bool) -> Choice:
     rows, columns = request.graph.matrix.shape[-2:]
-    least_rows = LEAST_DENSE_ROWS if columns <= LIGHT_LOAD * rows else LEAST_LOADED_ROWS
-    if (rows < least_rows or columns < LEAST_DENSE_COLUMNS) and (covariance := _affordable_covariance(request)):
-        return Choice(covariance, f"a {rows}×{columns} matrix is too small for the dense iteration")
-    structured = looks_structured(frames_of(request.graph).operator)
-    if not structured.all():
-        return Choice(_build(request, "dense"), "the matrix is large and its columns look independent", structured)
-    if covariance := _affordable_covariance(request):
-        return Choice(covariance, "the matrix's columns overlap more than random ones would")
-    return Choice(_build(request, "dense"), "the matrix is too large for the covariance backend", structured)
+    if is_small(rows, columns, free) and (backend := _for_any_matrix(request, free)):
+        return Choice(backend, f"a {rows}×{columns} matrix is too small for the dense iteration", free)
+    structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
+    if structured.any() and (backend := _for_any_matrix(request, free)) is None:
+        return Choice(_build(request, "dense"), "the matrix is too large for any other backend", free)
+    if structured.all() and backend:
+        return Choice(backend, "the matrix's columns overlap more than random ones would", free)
+    return Choice(_build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
 
 
-def _affordable_covariance(request: Request) -> Backend | None:
-    covariance = _build(request, "covariance")
-    return covariance if covariance.operator.shape[1] <= MOST_AUTOMATIC_COLUMNS and not covariance.obstacle() else None
+def _for_any_matrix(request: Request, free: bool) -> Backend | None:
+    """The best backend that assumes nothing of the matrix, if one is affordable."""
+    columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
+    backends = (_build(request, name) for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name])
+    return next((backend for backend in backends if backend.obstacle() is None), None)
 
 
 def _build(request: Request, asked: BackendChoice) -> Backend:
     """The fastest backend of a name that can run the problem, or else its most general one."""
     graph, kinds = request.graph, BACKENDS[asked] if isinstance(asked, str) else (asked,)
-    (operator, observed, log_weights), general = frames_of(graph), kinds[-1]
+    (operator, observed, alphabet, log_weights), general = frames_of(graph), kinds[-1]
     likelihood = Gaussian() if general.is_linear and type(graph.likelihood) is not Gaussian else graph.likelihood
     ansatz = default_ansatz(likelihood) if request.ansatz is None else request.ansatz
     output = output_channel(observed, likelihood, ansatz, request.pool)
-    symbols = input_channel(graph.prior, ansatz, log_weights, graph.shape[1])
+    symbols = input_channel(graph.prior, ansatz, alphabet, log_weights, graph.shape[1])
     damping = general.default_damping if request.schedule.damping is None else float(request.schedule.damping)
     backends = (kind(graph, operator, output, symbols, damping, np.arange(len(observed.values))) for kind in kinds)
     return next(backend for backend in backends if type(backend) is general or backend.obstacle() is None)

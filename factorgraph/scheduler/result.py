@@ -6,8 +6,10 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from ..graph.operator import COMPLEX_GAIN
 from ..numerics.checks import InferenceWarning
 from .diagnostics import warnings_of
+from .request import Request
 from .snapshot import ByFrame, Snapshot
 from .solution import Solution
 
@@ -18,12 +20,12 @@ class Result(Snapshot):
 
     Attributes
     ----------
-    estimate, mean, variance, llr : array
+    estimate, mean, variance, llr, extrinsic : array
         The beliefs, (…, K), as on any `Snapshot`.
-    noise_variance, converged, iterations
+    noise_variance, converged, iterations, log_evidence, kept_share
         Plain values for one frame, and arrays (…) for several.
     backend : str
-        The backend that gave the answer; "dense+covariance" if the frames differ.
+        The backend that gave the answer; "dense+search" if the frames differ.
     reason : str
         Why that backend ran.
     warnings : tuple of str
@@ -49,7 +51,22 @@ class Result(Snapshot):
     @property
     def iterations(self) -> ByFrame:
         """How many iterations each frame took."""
-        return self._each_frame(lambda part: np.array([part.iteration]))
+        return self._plain(self._solution.iterations)
+
+    @cached_property
+    def log_evidence(self) -> ByFrame:
+        """ln P(y), at the noise as stated or learned: exact, from the search, or the Bethe or EP estimate."""
+        evidence = self._solution.gather(
+            lambda block, part: block.backend.take(part.numbers).log_evidence(part.messages)
+        )
+        rows, observations = self._backend.graph.shape[0], self._backend.graph.observations.shape[-1]
+        # Complex rows were scaled on their way in, and a density scales the other way.
+        return self._plain(evidence + (rows * np.log(COMPLEX_GAIN) if rows > observations else 0.0))
+
+    @property
+    def kept_share(self) -> ByFrame:
+        """The share of the posterior's weight that the search kept; 1 for a frame that another backend answered."""
+        return self._each_frame(lambda part: np.ones(1) if part.messages.sums is None else part.messages.sums.share)
 
     @cached_property
     def history(self) -> tuple[Snapshot, ...]:
@@ -62,12 +79,12 @@ class Result(Snapshot):
         return {name: getattr(self, name) for name in names} | ({"warnings": self.warnings} if self.warnings else {})
 
 
-def result_of(solution: Solution, tolerance: float, history: bool = True) -> Result:
+def result_of(request: Request, solution: Solution, history: bool = True) -> Result:
     """The result, whose warnings are given from the line that called the caller."""
-    iteration = solution.iterations
-    texts = warnings_of(solution, ~solution.converged if tolerance > 0 else np.zeros(1, bool), iteration)
+    texts = warnings_of(request, solution)
     for text in texts:
         warnings.warn(text, InferenceWarning, stacklevel=3)
     if not history:
         solution = solution._replace(blocks=[block._replace(history=()) for block in solution.blocks])
-    return Result(solution.backend, solution.parts, iteration, solution.name, solution.reason, texts, solution)
+    name, iteration = "+".join(backend.name for backend in solution.backends), int(solution.iterations.max())
+    return Result(solution.backend, solution.parts, iteration, name, solution.reason, texts, solution)

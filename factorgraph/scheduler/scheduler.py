@@ -16,7 +16,7 @@ from .state import State, run_of, state_of
 class Scheduler(Request):
     """Passes messages on a graph. `steps` yields every half-step, and `run` is a loop over it.
 
-    It exists to be stepped, so it iterates even where `infer` would enumerate.
+    It exists to be stepped, so it iterates even where `infer` would enumerate or search.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ class Scheduler(Request):
     def run(self, start: State | None = None) -> Result:
         """Run to the end. With ``backend="auto"``, frames on which dense goes wrong are run again on covariance."""
         kept = None if start is None else self._taken_up(start)
-        return result_of(policy.solve(self, self._choice, self._through_steps, kept=kept), self.tolerance)
+        return result_of(self, policy.solve(self, self._choice, self._through_steps, kept=kept))
 
     def _through_steps(self, run: Run) -> Iterator[Run]:
         """A subclass's `steps` is followed, on whichever backend the policy has turned to."""

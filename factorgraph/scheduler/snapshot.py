@@ -25,8 +25,8 @@ class Snapshot:
     ----------
     iteration : int
         The number of finished iterations.
-    estimate, mean, variance, llr : array
-        The figures of each symbol, (…, K). `llr` has a further axis if a symbol has several bits.
+    estimate, mean, variance, llr, extrinsic : array
+        The figures of each symbol, (…, K). The LLRs have a further axis if a symbol has several bits.
     noise_variance, likelihood, parameters, X, W, q, D
         The figures of each frame: plain values for one frame, and arrays (…) for several.
 
@@ -63,9 +63,12 @@ class Snapshot:
     @cached_property
     def llr(self) -> Array:
         """ln P(bit 0)/P(bit 1), prior included: (…, K) for two points, else (…, K, bits). Bit 0 is +1."""
-        return self._framed(
-            self._gather(lambda part: self._backend.input.prior.bit_llr(part.log_belief(self._backend)))
-        )
+        return self._framed(self._gather(lambda part: part.llr(self._backend)))
+
+    @cached_property
+    def extrinsic(self) -> Array:
+        """`llr` without the prior's word on that bit, as a decoder wants it. It is finite even where that is sure."""
+        return self._framed(self._gather(lambda part: part.extrinsic(self._backend)))
 
     @property
     def noise_variance(self) -> ByFrame:

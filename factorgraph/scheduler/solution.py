@@ -19,17 +19,18 @@ Stepper: TypeAlias = Callable[[Run], Iterator[Run]]
 class Block(NamedTuple):
     """A finished run. Its last part has the frames that ran to the end, and `settled` says which had converged."""
 
+    #: Of all the graph's frames.
+    backend: Backend
     parts: tuple[Part, ...]
     history: tuple[Part, ...]
     settled: Array
 
     @classmethod
-    def finish(cls, run: Run, stepper: Stepper, tolerance: float) -> "Block":
+    def finish(cls, backend: Backend, run: Run, stepper: Stepper, tolerance: float) -> "Block":
         """The messages that only going on would need are dropped, so that the next block can use their memory."""
         run = next(iter(deque(stepper(run), maxlen=1)), run)
-        parts = (*run.stopped, run.running)
-        parts = tuple(part._replace(messages=part.messages._replace(memory=None)) for part in parts)
-        return cls(parts, run.history, settled(run.backend, run.running, tolerance))
+        parts = tuple(part._replace(messages=backend.finish(part.messages)) for part in (*run.stopped, run.running))
+        return cls(backend, parts, run.history, settled(run.backend, run.running, tolerance))
 
     def at(self, iteration: int) -> tuple[Part, ...]:
         latest = self.history[min(iteration, len(self.history)) - 1]
@@ -42,31 +43,44 @@ def starts(backend: Backend, frames: Array, history: bool) -> Iterator[Run]:
 
 
 class Solution(NamedTuple):
-    #: The backend of all frames that was tried first; its channels interpret the parts.
+    #: The backend that was tried first; its channels interpret the parts.
     backend: Backend
     blocks: Sequence[Block]
-    name: str
     reason: str
-    #: The frames that were left to the dense iteration, although their matrix does not suit it.
-    unsuited: Array
+    #: Whether the policy was free to pick any backend, and so has checked the matrix and the answer.
+    is_free: bool
+    #: A run that was to take a fixed number of iterations counts as that long, even if a sum answered it in one.
+    least_iterations: int
 
     @property
     def parts(self) -> tuple[Part, ...]:
         return tuple(part for block in self.blocks for part in block.parts)
 
-    @property
-    def converged(self) -> Array:
-        converged = np.ones(self.backend.numbers.size, bool)
-        for block in self.blocks:
-            for part in block.parts:
-                converged[part.numbers] = block.settled if part is block.parts[-1] else True
-        return converged
+    def gather(self, pick: Callable[[Block, Part], Array]) -> Array:
+        blocks = iter([block for block in self.blocks for _ in block.parts])
+        return gather(self.backend, self.parts, lambda part: pick(next(blocks), part))
+
+    def answered_by(self, backend: Backend) -> Array:
+        return self.gather(lambda block, _: np.array([block.backend is backend]))
 
     @property
-    def iterations(self) -> int:
-        """The most that a frame took, not counting a first try that was given up."""
-        return int(gather(self.backend, self.parts, lambda part: np.array([part.iteration])).max())
+    def backends(self) -> list[Backend]:
+        """Those that gave some frame its answer."""
+        tried = list(dict.fromkeys(block.backend for block in self.blocks))
+        return tried if len(tried) == 1 else [backend for backend in tried if self.answered_by(backend).any()]
+
+    @property
+    def converged(self) -> Array:
+        return self.gather(lambda block, part: block.settled if part is block.parts[-1] else np.ones(1, bool))
+
+    @property
+    def iterations(self) -> Array:
+        return self.gather(lambda _, part: np.array([max(part.iteration, self.least_iterations)]))
 
     def at(self, iteration: int) -> tuple[Part, ...]:
         """The parts after an iteration; a frame that has stopped keeps its last values."""
         return tuple(part for block in self.blocks for part in block.at(iteration))
+
+
+def in_frames(frames: Array) -> str:
+    return f" in {int(frames.sum())} of {frames.size} frames" if frames.size > 1 else ""

@@ -1,36 +1,42 @@
-"""Signs that a matrix does not suit the dense iteration: in its columns, and in how a run on it went."""
+"""Looks at a matrix's columns, for what independent entries would not give."""
 
 import numpy as np
 from scipy.sparse.linalg import eigsh
 
-from ..backends import Backend
 from ..graph.operator import Operator
-from ..numerics.arrays import Array, take_frames
-from .diagnostics import too_noisy
-from .solution import Block
+from ..numerics.arrays import Array, in_precision
 
 #: The glance takes the overlaps among this many columns.
-COLUMNS_LOOKED_AT = 12
+GLANCE_COLUMNS = 12
 #: Independent entries give overlaps of mean square 1/N. The dense iteration loses little up to this multiple.
 LARGEST_OVERLAP = 1.6
-#: A run this long has stalled if its D is above `STALLED_CHANGE` and has not halved over its second half.
-LEAST_STALLED_ITERATIONS, STALLED_CHANGE = 8, 1e-4
-CHEAP_RETRY_COLUMNS = 200
+#: Two columns are close if their cosine is above this, and independent ones would reach it only once in e¹² matrices.
+CLOSE, LOG_RARITY = 0.35, 12
+#: Up to this many columns every overlap is taken. Beyond, a sample of the rows names the suspects.
+MOST_IN_FULL, MOST_SAMPLED = 128, 4096
+SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 128
+#: Matrices are looked at in pieces of this many entries, or in strips of this many columns, which stay in the cache.
+PIECE, STRIP = 2**17, 64
 
 
-def looks_structured(operator: Operator) -> Array:
-    """Whether a few columns overlap too much, as they do under correlation, an offset or poor conditioning."""
-    overlaps = _overlaps(operator, slice(COLUMNS_LOOKED_AT))
-    size, rows = overlaps.shape[-1], operator.matrix.shape[1]
-    pairs = max(size * (size - 1), 1)
-    scatter = ((2 if overlaps.dtype.kind == "c" else 4) / pairs) ** 0.5
-    flat = overlaps.reshape(len(overlaps), -1)
-    return np.asarray(np.vecdot(flat, flat).real > max(LARGEST_OVERLAP, 1 + 5 * scatter) * pairs / rows)
+def glance(operator: Operator) -> Array:
+    """Whether the first few columns overlap too much, as they do under correlation, an offset or poor conditioning."""
+    return _overlap_too_much(_overlaps(operator.matrix.columns(slice(GLANCE_COLUMNS))), operator.matrix.shape[1])
 
 
-def is_structured(operator: Operator) -> bool:
-    """The costly look at one matrix: an overlap or an eigenvalue that independent entries would not give."""
-    overlaps = _overlaps(operator, slice(None))[0]
+def look(operator: Operator) -> Array:
+    """Whether the columns overlap too much, all together or in some pair, wherever it stands: (B,) or (1,)."""
+    frames, rows, columns = operator.matrix.shape
+    if columns > MOST_SAMPLED:
+        return glance(operator)
+    size = max(PIECE // (columns * (rows if columns <= MOST_IN_FULL else SAMPLED_ROWS)), 1)
+    pieces = (operator.take(slice(first, first + size)) for first in range(0, frames, size))
+    return np.concatenate([(_in_full if columns <= MOST_IN_FULL else _by_sample)(piece) for piece in pieces])
+
+
+def has_outlying_eigenvalue(operator: Operator) -> bool:
+    """The costly look at one matrix: an eigenvalue, or a single overlap, beyond those of independent entries."""
+    overlaps = _overlaps(operator.matrix.columns(slice(None)))[0]
     _, rows, columns = operator.matrix.shape
     edge = (1 + np.sqrt(columns / rows)) ** 2
     if np.abs(overlaps).max() > 7 / np.sqrt(rows):
@@ -39,36 +45,57 @@ def is_structured(operator: Operator) -> bool:
     return bool(overlaps.any() and 1 + eigsh(overlaps, 1, which="LA", v0=start, tol=1e-2)[0][0] > 1.15 * edge)
 
 
-def _overlaps(operator: Operator, columns: slice) -> Array:
+def _in_full(operator: Operator) -> Array:
+    overlaps = _overlaps(operator.matrix.columns(slice(None)))
+    return np.asarray(_overlap_too_much(overlaps, operator.matrix.shape[1]) | _have_close_pair(overlaps, operator))
+
+
+def _by_sample(operator: Operator) -> Array:
+    rows, found = operator.matrix.shape[1], glance(operator)
+    samples = operator.matrix.rows(np.linspace(0, rows - 1, min(SAMPLED_ROWS, rows)).astype(int))
+    for frame, sample in enumerate(samples):
+        nearest = _nearest_cosines(sample)
+        suspects = np.argsort(-nearest)[: min(np.count_nonzero(nearest > SUSPECT), MOST_SUSPECTS)]
+        if suspects.size:
+            columns = operator.take(slice(frame, frame + 1)).matrix.columns(np.sort(suspects))
+            found[frame] |= _have_close_pair(_overlaps(columns), operator)[0]
+    return found
+
+
+def _nearest_cosines(sample: Array) -> Array:
+    """Each column's largest cosine with another, a strip of the triangle at a time."""
+    lengths = np.sqrt(np.vecdot(sample.T, sample.T).real)
+    units = np.empty(sample.shape, in_precision(np.float32, np.iscomplexobj(sample)))
+    np.divide(sample, np.where(lengths > 0, lengths, 1), out=units)
+    nearest = np.zeros(lengths.size, np.float32)
+    for first in range(0, lengths.size, STRIP):
+        cosines = np.abs(units[:, first : first + STRIP].conj().T @ units[:, first:])
+        np.fill_diagonal(cosines, 0)
+        for part, largest in (
+            (nearest[first : first + STRIP], cosines.max(axis=1)),
+            (nearest[first:], cosines.max(axis=0)),
+        ):
+            np.maximum(part, largest, out=part)
+    return nearest
+
+
+def _overlap_too_much(overlaps: Array, rows: int) -> Array:
+    pairs = max(overlaps.shape[-1] * (overlaps.shape[-1] - 1), 1)
+    scatter = ((2 if overlaps.dtype.kind == "c" else 4) / pairs) ** 0.5
+    flat = overlaps.reshape(len(overlaps), -1)
+    return np.asarray(np.vecdot(flat, flat).real > max(LARGEST_OVERLAP, 1 + 5 * scatter) * pairs / rows)
+
+
+def _have_close_pair(overlaps: Array, operator: Operator) -> Array:
+    _, rows, columns = operator.matrix.shape
+    by_chance = (2 * np.log(columns) + LOG_RARITY) / rows * (1 if overlaps.dtype.kind == "c" else 2)
+    return np.asarray(np.abs(overlaps).max(axis=(1, 2)) > max(CLOSE, np.sqrt(-np.expm1(-by_chance))))
+
+
+def _overlaps(columns: Array) -> Array:
     """The cosines between different columns, (B, ·, ·), with zeros on the diagonal."""
-    block = operator.matrix.columns(columns)
-    products = np.ascontiguousarray(block.conj().mT @ block)
+    products = np.ascontiguousarray(columns.conj().mT @ columns)
     diagonal = products.reshape(len(products), -1)[:, :: products.shape[-1] + 1]
     inverse = (diagonal.real + (diagonal == 0)) ** -0.5
     diagonal[...] = 0
     return np.asarray(products * inverse[:, :, None] * inverse[:, None, :])
-
-
-def gone_wrong(backend: Backend, block: Block, tolerance: float) -> Array:
-    """The numbers of the frames on which a finished dense run diverged, or stalled through the matrix's fault."""
-    last, first, operator = block.parts[-1], block.history[0], backend.operator
-    assert last.messages.tuning is not None
-    assert first.messages.tuning is not None
-    unsettled = ~block.settled | ~np.isfinite(last.change)
-    if not unsettled.any():
-        return last.numbers[:0]
-    began = take_frames(first.messages.tuning.residual_power, np.searchsorted(first.numbers, last.numbers))
-    wrong = unsettled & ~(last.messages.tuning.residual_power <= 2 * began)[:, 0]
-    if tolerance > 0 and last.iteration >= LEAST_STALLED_ITERATIONS:
-        halfway = block.history[last.iteration // 2]
-        earlier = halfway.change[np.searchsorted(halfway.numbers, last.numbers)]
-        stalled = unsettled & (last.change > np.maximum(earlier / 2, STALLED_CHANGE * backend.input.prior.power))
-        # Too low a trusted noise level stalls a run too, as does a load past the threshold, and no backend mends
-        # those. Unless a second try is cheap, the matrix must be shown to be at fault.
-        needs_proof = too_noisy(backend, last) | (operator.shape[1] > CHEAP_RETRY_COLUMNS)
-        suspects = np.flatnonzero(stalled & needs_proof & ~wrong)
-        # Frames that share a matrix share the costly look at it.
-        numbers = last.numbers[suspects[:1] if operator.is_shared else suspects]
-        stalled[suspects] = [is_structured(operator.take(number)) for number in numbers[:, None]]
-        wrong |= stalled
-    return np.asarray(last.numbers[wrong])

@@ -1,6 +1,7 @@
 """The theory's one public class."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 from typing import Any, Literal
@@ -163,6 +164,8 @@ class DensityEvolution:
         tolerance = observations.accuracy if tolerance is None else tolerance
         checks.check_count("iterations", most)
         checks.check_number("tolerance", tolerance, 0)
+        for text in checks.loose_tolerance(tolerance):
+            warnings.warn(text, checks.InferenceWarning, stacklevel=2)
         overlaps = symbols.overlaps(IGNORANCE) if start == "ignorance" else recursion.solution
         signal, learned = IGNORANCE, None
         rows: list[list[float]] = []

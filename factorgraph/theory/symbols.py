@@ -49,9 +49,8 @@ class SymbolSide:
             grid_levels(prior) if type(prior) is Constellation and prior.is_complex and log_weights is None else None
         )
         self._copies, self._part = (1, prior) if levels is None else (2, Constellation(levels))
-        self._input = input_channel(
-            self._part, ansatz, None if log_weights is None else log_weights.reshape(1, 1, -1), 1
-        )
+        shared = None if log_weights is None else log_weights.reshape(1, 1, -1)
+        self._input = input_channel(self._part, ansatz, self._part, shared, symbols=1)
         if not self._input.is_bayesian:
             raise ValueError("the prior or the ansatz has its own rule for beliefs; the theory needs Bayes' rule")
         self._points = coordinates(self._part)

@@ -26,14 +26,20 @@ def test_the_gaussian_output_channel_equals_the_general_one(ansatz, assumed, poo
     assert np.broadcast_to(ours.slope, y.shape) == pytest.approx(theirs.slope, rel=1e-4)
 
 
-@pytest.mark.parametrize("prior", [fg.Binary(), fg.Binary(0.2), PAM, fg.Constellation.qam(64)], ids=repr)
+@pytest.mark.parametrize(
+    "prior",
+    [fg.Binary(), fg.Binary(0.2), PAM, fg.Constellation(PAM.points, [0.5, 0.3, 0.2, 0]), fg.Constellation.qam(64)],
+    ids=repr,
+)
 def test_the_input_closed_forms_equal_the_general_one(prior):
     rng = np.random.default_rng(0)
     field = fg.Field(rng.normal(0, 5, (3, 8)), rng.uniform(0, 9, (3, 8)))
     log_weights = None if prior.log_weights is None else prior.log_weights[None, None]
-    closed = input_channel(prior, fg.BP(), log_weights, 8)
+    closed = input_channel(prior, fg.BP(), prior, log_weights, 8 // (1 + prior.is_complex))
     assert type(closed) is not InputChannel
-    assert np.array(closed(field)) == pytest.approx(np.array(InputChannel(prior, fg.BP(), log_weights)(field)))
+    assert np.array(closed(field)) == pytest.approx(
+        np.array(InputChannel(*attrs.astuple(closed, recurse=False))(field))
+    )
 
 
 def halved(field):

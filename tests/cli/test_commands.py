@@ -37,7 +37,17 @@ def as_json(line):
 @pytest.mark.parametrize("matrix", ["A.npy", "A.csv"])
 def test_infer_equals_the_library(matrix):
     printed, result = as_json(f"infer {matrix} y.csv --out out.npz"), fg.infer(MATRIX, Y)
-    for name in ("estimate", "mean", "llr", "noise_variance", "converged", "iterations", "backend"):
+    for name in (
+        "estimate",
+        "mean",
+        "llr",
+        "noise_variance",
+        "converged",
+        "iterations",
+        "backend",
+        "extrinsic",
+        "log_evidence",
+    ):
         assert printed[name] == pytest.approx(getattr(result, name))
     assert np.array_equal(np.load("out.npz")["estimate"], SYMBOLS)
 

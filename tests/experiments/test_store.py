@@ -139,3 +139,25 @@ def test_an_unchanged_revision_still_gives_the_stored_counts():
     stored = fg.load_store(Path(__file__).with_name("store_v1.sqlite"))
     for old, new in zip(stored, fg.simulate(SMALL, ["rs", "bp"], trials=24), strict=True):
         assert np.array_equal(old.ber_by_iteration, new.ber_by_iteration)
+
+
+def test_information_is_kept_and_rows_without_it_show_none(tmp_path):
+    store = shutil.copy(Path(__file__).with_name("store_v1.sqlite"), tmp_path)
+    assert fg.simulate(SMALL, ["rs", "bp"], trials=32, store=store)["rs"].information is None
+    fresh = fg.simulate(SMALL, "rs", trials=32, store=store)["rs"].information
+    assert [row.information for row in fg.load_store(store)] == [None, None, fresh]
+    assert 0.8 < fresh < 1
+    with closing(sqlite3.connect(store)) as database:
+        assert not any("information" in text for (text,) in database.execute("SELECT tallies FROM chunks"))
+
+
+def test_a_default_detector_does_not_add_to_the_first_releases_counts(tmp_path, computed):
+    store = tmp_path / "runs.sqlite"
+    fg.simulate(SMALL, trials=8, store=store)
+    with closing(sqlite3.connect(store)) as database, database:
+        database.execute(
+            """UPDATE configurations SET configuration = replace(configuration, '"revisions": {"policy": 2}, ', '')"""
+        )
+    fg.simulate(SMALL, trials=8, store=store)
+    assert computed == [(0, 8)] * 2
+    assert [row.point.get("revisions") for row in fg.load_store(store)] == [None, "policy 2"]

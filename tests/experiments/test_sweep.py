@@ -129,10 +129,13 @@ def test_tables_plots_and_csv(tmp_path):
     assert "rs, theory" in study.plot().axes[0].get_legend_handles_labels()[1]
     swept = fg.simulate(SMALL, over={"noise_variance": [0.001, 0.3, 0.5]}, trials=8)
     assert swept.plot().axes[0].get_xlabel() == "noise variance"
+    assert list(swept.plot().axes[-1].lines[0].get_ydata()) == [row.information for row in swept.results]
     plt.close("all")
     swept.to_csv(tmp_path / "out.csv")
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert [float(row["ber_by_iteration_10"]) for row in rows] == [row.ber for row in swept.results]
+    assert [float(row["information"]) for row in rows] == [row["information"] for row in swept.to_dict()["results"]]
+    assert "information" in repr(swept)
 
 
 @pytest.mark.parametrize(

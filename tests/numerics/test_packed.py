@@ -29,7 +29,7 @@ def test_numpy_numba_and_threads_give_the_same_bits(monkeypatch):
     monkeypatch.setattr(packed, "SMALLEST_THREADED", 0)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
     products.append((matrix.forward(x), matrix.adjoint(g)))
-    monkeypatch.setattr(packed, "has_compiled_kernels", lambda: False)
+    monkeypatch.setattr(packed, "SMALLEST_COMPILED", np.inf)
     products.append((matrix.forward(x), matrix.adjoint(g)))
     for forward, adjoint in products[1:]:
         assert np.array_equal(forward, products[0][0])

@@ -81,3 +81,21 @@ def test_llrs_and_probabilities_are_the_same_prior():
 def test_bad_priors_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("order", [4, 64])
+@pytest.mark.parametrize("shape", [(), (1,), (5,), (3, 1), (3, 5)])
+def test_a_grid_worked_on_by_axis_equals_one_worked_on_whole(order, shape):
+    class Whole(fg.Constellation):
+        """A subclass is never split."""
+
+    rng, prior = np.random.default_rng(0), fg.Constellation.qam(order)
+    matrix, y, llr = (
+        complex_normal(rng, 20, 5),
+        complex_normal(rng, 3, 20),
+        rng.normal(0, 2, (*shape, prior.labels.shape[1])),
+    )
+    options = {"likelihood": fg.Gaussian(1.0), "backend": "dense", "max_iterations": 4}
+    split, whole = (fg.infer(matrix, y, prior=p.with_llr(llr), **options) for p in (prior, Whole(prior.points)))
+    for name in ("mean", "variance", "estimate", "llr", "extrinsic", "log_evidence"):
+        assert getattr(split, name) == pytest.approx(getattr(whole, name))

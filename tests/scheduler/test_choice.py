@@ -11,9 +11,13 @@ import factorgraph as fg
     ("shape", "options", "backend"),
     [
         ((400, 100), {}, "dense"),
-        ((40, 20), {}, "covariance"),
+        ((40, 20), {}, "search"),
+        ((40, 20), {"likelihood": fg.Laplace(0.3)}, "covariance"),
+        ((16, 8), {"likelihood": fg.Laplace(0.3)}, "exact"),
+        ((40, 20), {"schedule": fg.Flooding()}, "covariance"),
+        ((8, 4), {"pool": True}, "exact"),
         ((8, 4), {}, "exact"),
-        ((8, 4), {"tolerance": 0}, "covariance"),
+        ((8, 4), {"tolerance": 0}, "exact"),
         ((8, 4), {"ansatz": fg.RS()}, "covariance"),
         ((40, 20), {"schedule": fg.Sequential()}, "edges"),
     ],
@@ -24,28 +28,30 @@ def test_the_choice_and_its_reason(shape, options, backend):
     assert len(result.reason.split()) > 3
 
 
-def test_a_correlated_channel_goes_to_covariance():
+@pytest.mark.parametrize(("ansatz", "backend"), [(None, "search"), ("rs", "covariance")])
+def test_a_correlated_channel_leaves_dense(ansatz, backend):
     model = MIMO(receive_correlation=0.9, noise_variance=0.005)
     matrix, symbols, y = stacked(model, 10)
-    result = fg.infer(matrix, y, prior=model.prior())
-    assert (result.backend, "overlap" in result.reason) == ("covariance", True)
+    result = fg.infer(matrix, y, prior=model.prior(), ansatz=ansatz)
+    assert (result.backend, "overlap" in result.reason) == (backend, True)
     with pytest.warns(fg.InferenceWarning, match="too structured"):
         forced = fg.infer(matrix, y, prior=model.prior(), backend="dense", tolerance=0, max_iterations=30)
     assert wrong(result, symbols).mean() < 0.01 < 0.3 < wrong(forced, symbols).mean()
 
 
 @pytest.mark.parametrize("likelihood", [None, fg.Gaussian(0.01)], ids=repr)
-def test_only_the_frames_that_go_wrong_fall_back(likelihood):
+@pytest.mark.parametrize(("ansatz", "backend"), [(None, "search"), ("bp", "covariance")])
+def test_only_the_frames_that_go_wrong_fall_back(likelihood, ansatz, backend):
     matrix, symbols, _ = problem(300, 100, frames=(3,), shared=False)
-    # The cheap look sees only the first columns.
+    # A named ansatz's glance sees only the first columns.
     matrix[1, :, 30:] += 0.08
     y = np.matvec(matrix, symbols) + np.random.default_rng(1).normal(0, 0.1, (3, 300))
-    result = fg.infer(matrix, y, likelihood=likelihood)
-    assert (result.backend, "1 of 3 frames" in result.reason) == ("dense+covariance", True)
+    result = fg.infer(matrix, y, likelihood=likelihood, ansatz=ansatz)
+    assert (result.backend, "1 of 3 frames" in result.reason) == (f"dense+{backend}", True)
     assert np.array_equal(result.estimate, symbols)
     assert result.converged.all()
     assert np.array_equal(result.history[-1].mean, result.mean)
-    assert fg.infer(matrix[1], y[1], likelihood=likelihood).backend == "covariance"
+    assert fg.infer(matrix[1], y[1], likelihood=likelihood, ansatz=ansatz).backend == backend
 
 
 @pytest.mark.parametrize(("stated", "doubt"), [(0.01, "far larger"), (5.0, "far smaller")])
@@ -73,7 +79,13 @@ def test_a_run_that_is_cut_short_says_so():
 
 @pytest.mark.parametrize(
     ("backend", "limit"),
-    [("nodes", "20,000"), ("edges", "10,000,000"), ("exact", "1,048,576"), ("covariance", "4,096")],
+    [
+        ("nodes", "20,000"),
+        ("edges", "10,000,000"),
+        ("exact", "1,048,576"),
+        ("covariance", "4,096"),
+        ("search", "1,024"),
+    ],
 )
 def test_a_run_too_large_is_refused_with_the_limit(backend, limit):
     with pytest.raises(ValueError, match=limit):
@@ -118,3 +130,16 @@ def test_a_subclassed_node_is_used_or_the_run_is_refused():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fg.infer(*problem(12, 4)[::2], **options)
+
+
+@pytest.mark.parametrize("shape", [(8, 4), (40, 20)])
+def test_a_fixed_number_of_iterations_holds_when_a_sum_answers(shape):
+    result = fg.infer(*problem(*shape, frames=(3,))[::2], max_iterations=7, tolerance=0)
+    assert (list(result.iterations), len(result.history), result.converged.all()) == ([7] * 3, 7, True)
+    assert np.array_equal(result.history[5].llr, result.llr)
+    assert result.history[5].mean == pytest.approx(result.mean)
+
+
+def test_a_scheduler_iterates_where_infer_sums():
+    for shape in [(8, 4), (40, 20)]:
+        assert fg.Scheduler(fg.FactorGraph(*problem(*shape)[::2])).run().backend == "covariance"

@@ -1,0 +1,59 @@
+"""Tests of a finished run's residuals against the noise that it assumed."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ..backends import Backend
+from ..backends.normal_equations import LEAST_NOISE
+from ..likelihoods import Gaussian
+from ..numerics.arrays import Array, as_index, take_frames
+from .parts import Part
+
+#: The chance that a frame with just the assumed noise is doubted.
+FALSE_ALARM = 1e-7
+#: However long the frame, residuals within this factor of the assumed power do too little harm to mention.
+HARMLESS_MISFIT = 2.0
+
+
+def too_noisy(backend: Backend, part: Part) -> Array:
+    """Which of a part's frames have residuals well above what the trusted likelihood allows."""
+    tuning = part.messages.tuning
+    if tuning is None or tuning.misfit is None:
+        return np.zeros(1, bool)
+    # Under other noise the figure may rest on as little as a tenth of the rows.
+    rows = backend.graph.shape[0] / (1 if backend.output.is_gaussian else 10)
+    return np.asarray(tuning.misfit[:, 0] > max(HARMLESS_MISFIT, float(special.chdtri(rows, FALSE_ALARM)) / rows))
+
+
+def too_quiet(backend: Backend, part: Part) -> Array:
+    tuning, rows = part.messages.tuning, backend.graph.shape[0]
+    if tuning is None or tuning.misfit is None or tuning.noise_variance is None or not backend.output.is_gaussian:
+        return np.zeros(1, bool)
+    _, _, signal_power, floor = backend.output.observed
+    stated = tuning.noise_variance > 100 * take_frames(np.maximum(floor, LEAST_NOISE * signal_power), part.numbers)
+    least = min(1 / HARMLESS_MISFIT, float(special.chdtri(rows, 1 - FALSE_ALARM)) / rows) / 2
+    return np.asarray(stated & (tuning.misfit < least))[:, 0]
+
+
+def has_outlier(backend: Backend, part: Part) -> Array:
+    """Which frames have a residual far larger than Gaussian noise of the others' power would give."""
+    observed, (u, X), rows = backend.output.observed, part.messages.cavity, backend.graph.shape[0]
+    if not isinstance(backend.output.likelihood, Gaussian) or rows < 8:
+        return np.zeros(1, bool)
+    y = observed.values[as_index(part.numbers)]
+    residual = y - u if u.size else y
+    largest = np.square(np.maximum(residual.max(axis=1), -residual.min(axis=1)))
+    others = (np.vecdot(residual, residual) - largest) / (rows - 1)
+    # Rows that are still uncertain, and rounding, are no outliers.
+    if X.shape[1] > 1:
+        others += X.max(axis=1)
+    others += 1e3 * take_frames(observed.floor, part.numbers)[:, 0]
+    return np.asarray(largest > _outlier_ratio(rows) * others)
+
+
+@lru_cache
+def _outlier_ratio(rows: int) -> float:
+    """Student's limit on a squared residual, with room for the degrees of freedom that the symbols used up."""
+    return 1.5 * float(special.stdtrit((rows - 1) / 2, FALSE_ALARM / rows)) ** 2
