@@ -25,6 +25,10 @@ BENCHMARKS = {
     "huge": scale.huge_system,
     "growth": scale.growth,
     "sionna": mimo.against_sionna,
+    "coded": mimo.coded_blocks,
+    "snr": mimo.across_snr,
+    "llr": mimo.prior_llrs,
+    "exact": detection.enumeration,
     "impulses": mimo.impulsive_noise,
     "paper": detection.papers_point,
     "ansatze": accuracy.ansatze,
@@ -45,7 +49,7 @@ def main(names: tuple[str, ...], yardstick: str | None, data: Path | None) -> No
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}\n")
     print("| name | what | figure |\n|---|---|---|")
     for name in names or BENCHMARKS:
-        if name in ("sionna", "impulses") and importlib.util.find_spec("sionna") is None:
+        if name in ("sionna", "coded", "impulses") and importlib.util.find_spec("sionna") is None:
             print(f"| `{name}` | skipped | pip install sionna-no-rt |")
             continue
         for what, figure in BENCHMARKS[name](setting):

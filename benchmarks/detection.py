@@ -88,3 +88,18 @@ def phase_diagram(_: Setting) -> Figures:
         fg.DensityEvolution(fg.Gaussian(0.1), 1, normalise="rows").phase_diagram(np.linspace(0.001, 0.1, 100))
 
     yield "the perceptron's phase diagram at 100 noise levels", f"{seconds(draw, rounds=3)[0]:.2f} s"
+
+
+def enumeration(_: Setting) -> Figures:
+    rng = np.random.default_rng(0)
+    matrix, observations = rng.standard_normal((36, 18)) / 6, rng.standard_normal(36)
+
+    def plain() -> Array:
+        vectors = 1.0 - 2 * (np.arange(2**18)[:, None] >> np.arange(18) & 1)
+        fits = -np.sum((observations - vectors @ matrix.T) ** 2, axis=1)
+        weights = np.exp(fits - fits.max())
+        return np.asarray(weights @ vectors / weights.sum())
+
+    exact = partial(fg.infer, matrix, observations, likelihood=fg.Gaussian(0.5), backend="exact")
+    ours, theirs = seconds(lambda: exact().mean, plain, rounds=9)
+    yield "`exact` on 36×18", f"{theirs / ours:.1f} times faster than plain NumPy enumeration"

@@ -36,7 +36,9 @@ LEAST_PRIOR_VARIANCE = 1e-3
 #: A stated noise is in doubt where the best leaf's residual would be this unlikely under it.
 UNLIKELY = 1e-7
 #: An unknown noise starts at this share of the observations' power, and falls to the best leaf's residual.
-FIRST_NOISE_GUESS, MOST_DESCENTS = 0.05, 4
+FIRST_NOISE_GUESS, MOST_DESCENTS = 0.03, 6
+#: Where the weight is spread wide, one narrow try is made at this share of that residual.
+FAR_BELOW = 0.01
 #: Higher levels are then tried, this many standard errors of the logarithm apart, until one weighs next to nothing.
 LEVEL_SPACING, NEGLIGIBLE = 3.5, 6.0
 #: All levels are equally likely beforehand, but the lowest also stands for those below it.
@@ -71,7 +73,7 @@ class Search(Summation):
     def sum(self, noise: Array | None) -> Sums:
         everyone = np.arange(self.numbers.size)
         if noise is None:
-            return self._weigh(self._tries_at_unknown_noise(everyone), LOWEST_LEVEL_WEIGHT)[0]
+            return self._weigh(self._with_higher_noise(self._at_least_noise(everyone)), LOWEST_LEVEL_WEIGHT)[0]
         sums, power = self._weigh([self._try(everyone, noise[:, 0], USUAL)])
         # With too little noise every path looks wrong, and the search turns greedy. Such frames find their own level.
         is_lost = power > noise[:, 0] * special.chdtri(self._rows, UNLIKELY) / self._rows
@@ -83,20 +85,28 @@ class Search(Summation):
     def evidence(self, noise: Array) -> Array:
         return self._weigh([self._try(np.arange(self.numbers.size), noise[:, 0], USUAL)])[0].log_evidence
 
-    def _tries_at_unknown_noise(self, everyone: Array) -> list[Try]:
-        floor, loudest = (self.above_floor(level)[:, 0] for level in (np.zeros(1), self._loudness))
-        error, inflation = np.sqrt(2 / self._rows), 1 + 2 / self._rows
-        guess = self._try(everyone, FIRST_NOISE_GUESS * loudest, NARROW)
+    def _at_least_noise(self, everyone: Array) -> Try:
+        """A try whose noise is the least residual found."""
+        floor, inflation = self.above_floor(np.zeros(1))[:, 0], 1 + 2 / self._rows
+        guess = self._try(everyone, FIRST_NOISE_GUESS * self.above_floor(self._loudness)[:, 0], NARROW)
         lowest = self._try(everyone, inflation * guess.power + floor, USUAL)
+        least = np.minimum(guess.power, lowest.power)
+        # Far above the true level a dense alphabet, or a prior, makes some other leaf the best. So look far below.
+        if (broad := np.flatnonzero(lowest.share < ENOUGH_SHARE)).size:
+            least[broad] = np.minimum(least[broad], self._try(broad, (FAR_BELOW * least + floor)[broad], NARROW).power)
         for _ in range(MOST_DESCENTS):
-            noise = inflation * lowest.power + floor
-            if not (falling := np.flatnonzero(noise * np.exp(error) < lowest.noise)).size:
+            noise = inflation * np.minimum(least, lowest.power) + floor
+            if not (falling := np.flatnonzero(noise * np.exp(self._log_noise_error) < lowest.noise)).size:
                 break
             for kept, found in zip(lowest, self._try(falling, noise[falling], USUAL), strict=True):
                 kept[falling] = found
-        # Among many vectors the best fits too well, so its residual is only the least noise that is plausible.
+        return lowest
+
+    def _with_higher_noise(self, lowest: Try) -> list[Try]:
+        """Among many vectors the best fits too well, so its residual is only the least noise that is plausible."""
         tries, noise, most = [lowest], lowest.noise, lowest.log_evidence.copy()
-        climbing, step = np.flatnonzero(lowest.log_total < DECISIVE), np.exp(LEVEL_SPACING * error)
+        loudest, step = self.above_floor(self._loudness)[:, 0], np.exp(LEVEL_SPACING * self._log_noise_error)
+        climbing = np.flatnonzero(lowest.log_total < DECISIVE)
         while True:
             if not (climbing := climbing[(noise * np.sqrt(step) < loudest)[climbing]]).size:
                 return tries
@@ -165,6 +175,11 @@ class Search(Summation):
     def _sites(self) -> Field:
         """(B, K), or (1, K) if the frames share their prior, so that they can share a factorisation too."""
         return self._prior_sites(self.input.moments(np.zeros_like(self.input.log_priors)), LEAST_PRIOR_VARIANCE)
+
+    @property
+    def _log_noise_error(self) -> Array:
+        """The standard error of the logarithm of a noise level that is estimated from one frame."""
+        return np.sqrt(2 / self._rows)
 
     @property
     def _rows(self) -> Array:

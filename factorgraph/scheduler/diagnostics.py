@@ -53,26 +53,21 @@ def _of_messages(request: Request, solution: Solution, backend: Backend) -> Iter
     rows, columns = request.graph.matrix.shape[-2:]
     if type(backend) not in BACKENDS.get(backend.name, ()) or columns == 1:
         return
-    name, is_ep = backend.name, backend.name == "covariance"
-    is_named = not solution.is_free
-    mend = (
-        "fg.infer with no ansatz, schedule or backend may do better"
-        if is_named
-        else "trust the signs more than the sizes"
-    )
+    name, is_ep, is_default = backend.name, backend.name == "covariance", solution.failed_checks is not None
+    mend = "trust the signs more than the sizes" if is_default else "name no ansatz, schedule or backend in fg.infer"
     is_loaded, is_small = policy.is_loaded(rows, columns), policy.is_small(rows, columns)
-    if is_loaded if is_ep else is_small and (is_loaded or name == "dense"):
-        yield Finding(
-            np.ones(1, bool), f"the {name} backend's LLRs are often overconfident on a {rows}×{columns} matrix", mend
-        )
-        return
-    # A default run has looked already, and has left a frame to dense only if it passed or nothing else was affordable.
-    if is_named or is_ep or not policy.has_alternative(request):
-        text = f"the matrix is too structured for the {name} backend, whose LLRs may be overconfident"
-        yield Finding(structure.look(backend.operator), text, mend)
-        if name == "dense":
-            signal = solution.gather(lambda block, part: leaves_signal(block.backend, part, noise_tests.FALSE_ALARM))
-            yield Finding(signal, "the residuals still hold part of the signal, so some sure symbols are wrong", mend)
+    structured = f"the matrix is too structured for the {name} backend, whose LLRs may be overconfident"
+    # Under a light load only dense needs a large matrix; under a heavy one, covariance is overconfident at any size.
+    if (is_loaded and (is_ep or is_small)) or (is_small and name == "dense"):
+        text = f"the {name} backend's LLRs are often overconfident on a {rows}×{columns} matrix"
+        yield Finding(np.ones(1, bool), text, mend)
+    elif solution.failed_checks is not None and not is_ep:
+        yield Finding(solution.failed_checks, structured, mend)
+    else:
+        yield Finding(structure.look(backend.operator), structured, mend)
+    if name == "dense" and not is_default:
+        signal = solution.gather(lambda _, part: leaves_signal(backend, part, noise_tests.FALSE_ALARM))
+        yield Finding(signal, "the residuals still hold part of the signal, so some sure symbols are wrong", mend)
 
 
 def _of_sums(request: Request, solution: Solution, backend: Backend) -> Iterator[Finding]:
@@ -85,6 +80,5 @@ def _of_sums(request: Request, solution: Solution, backend: Backend) -> Iterator
     yield Finding(tested(lambda sums: sums.is_lost), "the search found no symbols that fit the stated noise", rough)
     # Much noise spreads the weight over more vectors than any search can keep, and no other backend does better there.
     if request.backend != "auto":
-        yield Finding(
-            tested(lambda sums: (sums.share < 0.5) & ~sums.is_lost), "the search kept under half of the weight", rough
-        )
+        kept_little = tested(lambda sums: (sums.share < 0.5) & ~sums.is_lost)
+        yield Finding(kept_little, "the search kept under half of the weight", rough)

@@ -15,7 +15,7 @@ from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
 from . import structure
 from .failures import gone_wrong, leaves_signal
-from .noise_tests import too_noisy
+from .noise_tests import FALSE_ALARM, too_noisy
 from .request import BackendChoice, Request
 from .run import Run
 from .solution import Block, Solution, Stepper, in_frames, starts
@@ -31,8 +31,9 @@ LIGHT_LOAD, LEAST_LOADED_ROWS = 0.3, 200
 FEW_VECTORS, CHEAP_ENUMERATION, CHEAP_UNDER_OTHER_NOISE = 2**10, 2**15, 2**21
 #: Neither is chosen unasked beyond this many real columns, where a frame takes about a second.
 MOST_AUTOMATIC_COLUMNS = {"search": 512, "covariance": 2500}
-#: The share of sound frames that fail the check of their answer, and so are solved a second time.
-NEEDLESS_RETRIES = 1e-3
+#: The share of sound frames that fail the check of their answer, and so are solved a second time. Beyond this many
+#: real columns it falls as fast as the cost of that rises.
+NEEDLESS_RETRIES, CHEAP_SEARCH_COLUMNS = 1e-3, 64
 #: Up to this many real columns, a frame that stalls is solved a second time without proof that the matrix is at fault.
 CHEAP_RETRY_COLUMNS = 200
 
@@ -93,13 +94,15 @@ def solve(
 
     first, reason, free, unsuited = choice
     again = np.zeros(first.numbers.size, bool) | unsuited
-    blocks = finish(first, ~again)
+    second = _for_any_matrix(request, free) if again.any() else None
+    blocks = finish(first, ~again | (second is None))
     for block in blocks if request.backend == "auto" and first.name == "dense" else ():
         again[_failed_frames(request, block, free)] = True
-    if again.any() and (second := _for_any_matrix(request, free)):
+    if again.any() and (second := second or _for_any_matrix(request, free)):
         blocks += finish(second, again)
         reason = f"the dense iteration did not suit the matrix{in_frames(again)}, so {second.name} took over"
-    solution = Solution(first, blocks, reason, free, request.max_iterations if free and not request.tolerance else 0)
+    least_iterations = request.max_iterations if free and request.tolerance == 0 else 0
+    solution = Solution(first, blocks, reason, again if free else None, least_iterations)
     broken = solution.gather(lambda _, part: ~np.isfinite(part.change))
     if broken.any():
         raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
@@ -112,14 +115,13 @@ def _failed_frames(request: Request, block: Block, free: bool) -> Array:
         # With no tolerance, a named ansatz is to take just its steps, stalled or not.
         return gone_wrong(block, request.tolerance > 0, CHEAP_RETRY_COLUMNS)
     # Under a heavy load, beliefs that grow sure too soon swing about, or leave residuals beyond the stated noise.
-    dense = block.backend
-    is_fragile = is_loaded(*request.graph.matrix.shape[-2:]) and dense.output.is_gaussian
-    is_fragile &= dense.operator.shape[1] <= MOST_AUTOMATIC_COLUMNS["search"]
-    failed = [gone_wrong(block, True, MOST_AUTOMATIC_COLUMNS["search"] if is_fragile else CHEAP_RETRY_COLUMNS)]
+    dense, columns, most = block.backend, block.backend.operator.shape[1], MOST_AUTOMATIC_COLUMNS["search"]
+    is_fragile = is_loaded(*request.graph.matrix.shape[-2:]) and dense.output.is_gaussian and columns <= most
+    failed = [gone_wrong(block, True, most if is_fragile else CHEAP_RETRY_COLUMNS)]
+    false_alarm = max(NEEDLESS_RETRIES * min(CHEAP_SEARCH_COLUMNS / columns, 1) ** 3, FALSE_ALARM)
     for part in block.parts:
-        failed.append(
-            part.numbers[leaves_signal(dense, part, NEEDLESS_RETRIES) | (is_fragile & too_noisy(dense, part))]
-        )
+        fails = leaves_signal(dense, part, false_alarm) | (is_fragile & too_noisy(dense, part))
+        failed.append(part.numbers[fails])
     return np.concatenate(failed)
 
 
@@ -131,14 +133,6 @@ def is_small(rows: int, columns: int, free: bool = True) -> bool:
     """Whether a matrix is too small for the dense iteration."""
     is_enough = not is_loaded(rows, columns) or max(rows, columns * free) >= LEAST_LOADED_ROWS
     return rows < LEAST_DENSE_ROWS or columns < LEAST_DENSE_COLUMNS or not is_enough
-
-
-def has_alternative(request: Request) -> bool:
-    """Whether any backend but dense is affordable."""
-    return (
-        frames_of(request.graph).operator.shape[1] <= MOST_AUTOMATIC_COLUMNS["covariance"]
-        and not _build(request, "covariance").obstacle()
-    )
 
 
 def _enumeration(request: Request) -> Choice | None:
@@ -155,11 +149,13 @@ def _by_matrix(request: Request, free: bool) -> Choice:
     if is_small(rows, columns, free) and (backend := _for_any_matrix(request, free)):
         return Choice(backend, f"a {rows}×{columns} matrix is too small for the dense iteration", free)
     structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
-    if structured.any() and (backend := _for_any_matrix(request, free)) is None:
-        return Choice(_build(request, "dense"), "the matrix is too large for any other backend", free)
-    if structured.all() and backend:
+    if not structured.all():
+        return Choice(
+            _build(request, "dense"), "the matrix is large and its columns look independent", free, structured
+        )
+    if backend := _for_any_matrix(request, free):
         return Choice(backend, "the matrix's columns overlap more than random ones would", free)
-    return Choice(_build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
+    return Choice(_build(request, "dense"), "the matrix is too large for any other backend", free, structured)
 
 
 def _for_any_matrix(request: Request, free: bool) -> Backend | None:

@@ -47,8 +47,8 @@ class Solution(NamedTuple):
     backend: Backend
     blocks: Sequence[Block]
     reason: str
-    #: Whether the policy was free to pick any backend, and so has checked the matrix and the answer.
-    is_free: bool
+    #: The frames that failed the checks of a default run; None if a way of solving was named, and they were not made.
+    failed_checks: Array | None
     #: A run that was to take a fixed number of iterations counts as that long, even if a sum answered it in one.
     least_iterations: int
 

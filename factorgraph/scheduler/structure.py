@@ -14,7 +14,7 @@ LARGEST_OVERLAP = 1.6
 CLOSE, LOG_RARITY = 0.35, 12
 #: Up to this many columns every overlap is taken. Beyond, a sample of the rows names the suspects.
 MOST_IN_FULL, MOST_SAMPLED = 128, 4096
-SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 128
+SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 64
 #: Matrices are looked at in pieces of this many entries, or in strips of this many columns, which stay in the cache.
 PIECE, STRIP = 2**17, 64
 
@@ -54,29 +54,25 @@ def _by_sample(operator: Operator) -> Array:
     rows, found = operator.matrix.shape[1], glance(operator)
     samples = operator.matrix.rows(np.linspace(0, rows - 1, min(SAMPLED_ROWS, rows)).astype(int))
     for frame, sample in enumerate(samples):
-        nearest = _nearest_cosines(sample)
-        suspects = np.argsort(-nearest)[: min(np.count_nonzero(nearest > SUSPECT), MOST_SUSPECTS)]
+        suspects = _suspects(sample)
         if suspects.size:
-            columns = operator.take(slice(frame, frame + 1)).matrix.columns(np.sort(suspects))
+            columns = operator.take(slice(frame, frame + 1)).matrix.columns(suspects)
             found[frame] |= _have_close_pair(_overlaps(columns), operator)[0]
     return found
 
 
-def _nearest_cosines(sample: Array) -> Array:
-    """Each column's largest cosine with another, a strip of the triangle at a time."""
+def _suspects(sample: Array) -> Array:
+    """The columns of the closest pairs in a sample of the rows, sought in one strip of the triangle at a time."""
     lengths = np.sqrt(np.vecdot(sample.T, sample.T).real)
     units = np.empty(sample.shape, in_precision(np.float32, np.iscomplexobj(sample)))
     np.divide(sample, np.where(lengths > 0, lengths, 1), out=units)
-    nearest = np.zeros(lengths.size, np.float32)
+    pairs: list[tuple[float, int, int]] = []
     for first in range(0, lengths.size, STRIP):
         cosines = np.abs(units[:, first : first + STRIP].conj().T @ units[:, first:])
         np.fill_diagonal(cosines, 0)
-        for part, largest in (
-            (nearest[first : first + STRIP], cosines.max(axis=1)),
-            (nearest[first:], cosines.max(axis=0)),
-        ):
-            np.maximum(part, largest, out=part)
-    return nearest
+        for row in np.flatnonzero(cosines.max(axis=1) > SUSPECT).tolist():
+            pairs.append((cosines[row].max(), first + row, first + int(cosines[row].argmax())))
+    return np.unique(np.array([columns for _, *columns in sorted(pairs)[-MOST_SUSPECTS:]], int))
 
 
 def _overlap_too_much(overlaps: Array, rows: int) -> Array:

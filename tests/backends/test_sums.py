@@ -142,3 +142,10 @@ def test_compiling_is_announced_once_and_cached(tmp_path):
         for _ in range(2)
     ]
     assert [(one.stdout, one.stderr.count("compiling a test")) for one in run] == [("42\n", 1), ("42\n", 0)]
+
+
+def test_a_decoders_llrs_do_not_trap_an_unknown_noise():
+    prior = fg.Constellation.qam(1024)
+    matrix, symbols, y = channel(8, 8, prior, 2e-5, frames=100)
+    llr = (1 - 2 * prior.bits(symbols)) / 2 + np.random.default_rng(1).standard_normal((100, 8, 10))
+    assert fg.infer(matrix, y, prior=prior.with_llr(llr)).estimate == pytest.approx(symbols)
