@@ -2,12 +2,17 @@
 # # 2. Step through the messages
 #
 # Five observations (squares) each depend on three bits (circles). Factors and variables take turns to send.
+# Message passing is rough on a graph this small, and every run would warn of that, so we silence it here.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
 import factorgraph as fg
+
+warnings.filterwarnings("ignore", ".* often overconfident", fg.InferenceWarning)
 
 matrix = np.array([[1, 1, 1], [1, -1, 1], [-1, 1, 1], [1, 1, -1], [1, -1, -1]]) / np.sqrt(5)
 observations = matrix @ [1, -1, 1] + np.random.default_rng(2).normal(0, 0.6, 5)

@@ -54,13 +54,12 @@ for panel, name, result in zip(panels, ("Gaussian noise", "learned mixture"), (g
 # %% [markdown]
 # A decoder wants soft bits. `llr` holds one for each of a symbol's four bits, and `with_llr` takes the decoder's
 # answer back in. Here a pretend decoder is fairly sure of the first two bits of every symbol. What you hand back to
-# a decoder is the output less its own input.
+# a decoder is `extrinsic`: the output without its own input. Tutorial 8 has a real decoder.
 
 # %%
 from_decoder = np.zeros(gaussian.llr.shape)
 from_decoder[..., :2] = 4.0 * (1 - 2 * qam.bits(sent)[..., :2])
 second = fg.infer(channel, observations, prior=qam.with_llr(from_decoder))
-to_decoder = second.llr - from_decoder
-for name, llr in (("first pass", gaussian.llr), ("second pass", to_decoder)):
+for name, llr in (("first pass", gaussian.llr), ("second pass", second.extrinsic)):
     print(f"{name}: {np.mean((llr < 0) != qam.bits(sent)):.2%} of the bits are wrong")
 plt.show()

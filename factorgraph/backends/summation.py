@@ -44,7 +44,8 @@ class Summation(OnNormalEquations):
         tuning, belief = output.at_posterior(sums.power), self.input.moments(sums.log_likelihood)
         level = noise if pools else tuning.noise_variance
         tuning = tuning._replace(noise_variance=None if level is None else level.astype(dtype))
-        rows = Moments(self.operator.forward(belief.mean), self.operator.field_variance(belief.variance))
+        variance = self.operator.field_variance(belief.variance).mean(axis=1, keepdims=True)
+        rows = Moments(self.operator.forward(belief.mean), variance)
         return Messages(messages.field, belief, rows, tuning, None, sums)
 
     def evidence(self, noise: Array) -> Array:

@@ -47,7 +47,7 @@ def _perceptron(noise_variance: float) -> DensityEvolution:
 
 
 def _by_iteration(study: Study, title: str) -> tuple[Figure, Rows]:
-    figure = study.plot()
+    figure = plots.plot_study(study.results, study.differences, theory=True, information=False)
     figure.suptitle(f"{title}; {study.results[0].trials:,} trials")
     rows = []
     for row in study.results:

@@ -51,12 +51,14 @@ def marked(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "markersize": 4.5}
 
 
-def plot_study(results: Sequence[Estimate], differences: Sequence[Difference], theory: bool) -> Figure:
+def plot_study(
+    results: Sequence[Estimate], differences: Sequence[Difference], theory: bool, information: bool = True
+) -> Figure:
     rows = [row for row in results if row.ber is not None]
     if not rows:
         raise ValueError("no trial has finished, so there is nothing to plot")
-    varied, scored = _varied(rows), [row for row in rows if row.information is not None]
-    figure, axes = panels((1 if varied else 3 if differences else 2) + bool(scored))
+    varied, scored = _varied(rows), information and any(row.information is not None for row in rows)
+    figure, axes = panels((1 if varied else 3 if differences else 2) + scored)
     if varied:
         draw_sweep(axes[0], rows, varied, theory)
     else:

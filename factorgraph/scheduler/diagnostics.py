@@ -59,7 +59,7 @@ def _of_messages(request: Request, solution: Solution, backend: Backend) -> Iter
     structured = f"the matrix is too structured for the {name} backend, whose LLRs may be overconfident"
     # Under a light load only dense needs a large matrix; under a heavy one, covariance is overconfident at any size.
     if (is_loaded and (is_ep or is_small)) or (is_small and name == "dense"):
-        text = f"the {name} backend's LLRs are often overconfident on a {rows}×{columns} matrix"
+        text = f"the {name} backend's LLRs are often overconfident on {rows}×{columns} matrices"
         yield Finding(np.ones(1, bool), text, mend)
     elif solution.failed_checks is not None and not is_ep:
         yield Finding(solution.failed_checks, structured, mend)
