@@ -83,11 +83,14 @@ def test_a_close_pair_of_columns_wherever_it_stands(rows, columns, frames, first
     )
 
 
-@pytest.mark.parametrize("convert", [fg.PackedMatrix.from_array, lambda a: LinearOperator(a.shape, a.dot, a.T.dot)])
-def test_a_close_pair_in_every_kind_of_matrix(convert):
+@pytest.mark.parametrize(
+    "convert", [np.array, fg.PackedMatrix.from_array, lambda a: LinearOperator(a.shape, a.dot, a.T.dot)]
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_close_pair_in_every_kind_of_matrix(convert, sign):
     matrix, symbols, _ = problem(600, 150)
-    matrix[60:, 140] = matrix[60:, 77]
-    assert fg.infer(convert(matrix), matrix @ symbols).backend == "search"
+    matrix[60:, 140] = sign * matrix[60:, 77]
+    assert fg.infer(convert(matrix), matrix @ symbols).reason.endswith("overlap more than random ones would")
 
 
 def test_a_locked_error_that_no_look_shows_is_caught_by_its_residual(monkeypatch):
