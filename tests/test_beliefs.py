@@ -3,6 +3,7 @@
 import itertools
 import tracemalloc
 
+import attrs
 import numpy as np
 import pytest
 from factorgraph_models import CDMA, MIMO, IsingLinearPerceptron
@@ -209,3 +210,32 @@ def test_a_wrong_adjoint_is_refused():
 def test_a_tolerance_that_means_nothing(run, tolerance):
     with pytest.warns(fg.InferenceWarning, match="the usual one is 1e-6"):
         run(tolerance)
+
+
+@pytest.mark.parametrize("truth", [fg.Laplace(0.4), fg.StudentT(2, 0.3), fg.Probit(0.5)], ids=repr)
+def test_enumeration_doubts_a_stated_noise_only_if_it_is_wrong(truth):
+    matrix, symbols, _ = problem(60, 6, frames=(500,), shared=False)
+    y = truth.observe(np.matvec(matrix, symbols), np.random.default_rng(0))
+    assert fg.infer(matrix, y, likelihood=truth).warnings == ()
+    narrow = attrs.evolve(truth, **{"variance" if isinstance(truth, fg.Probit) else "scale": 0.002})
+    assert "no symbols that fit the stated noise" in fg.infer(matrix[0], y[0], likelihood=narrow).warnings[0]
+
+
+def test_labels_that_no_vector_explains_still_get_an_answer():
+    matrix, symbols, _ = problem(200, 5)
+    labels = np.sign(matrix @ symbols) * np.where(np.arange(200) == 7, -1, 1)
+    result = fg.infer(matrix, labels, likelihood=fg.Probit(0), max_iterations=10)
+    assert (result.backend, "no vector" in result.reason) == ("covariance", True)
+    assert np.array_equal(result.estimate, symbols)
+    with pytest.raises(ValueError, match="no vector"):
+        fg.infer(matrix, labels, likelihood=fg.Probit(0), backend="exact")
+
+
+@pytest.mark.parametrize(("spoilt", "backend"), [(1, "dense+search"), (30, "search")])
+def test_a_pool_keeps_one_level_when_frames_leave_dense(spoilt, backend):
+    matrix, symbols, _ = channel(128, 32, QAM16, 0, frames=200)
+    matrix[:spoilt, :, 5] = 0.8 * matrix[:spoilt, :, 20] + 0.6 * matrix[:spoilt, :, 5]
+    y = fg.Gaussian(0.01).observe(np.matvec(matrix, symbols), np.random.default_rng(1))
+    result = fg.infer(matrix, y, prior=QAM16, pool=True)
+    assert (result.backend, np.unique(result.noise_variance).size) == (backend, 1)
+    assert result.likelihood.variance == pytest.approx(0.01, rel=SIGMAS / np.sqrt(y.size / 2))

@@ -27,12 +27,12 @@ class _Curve:
         """`Smoothed` at θ̃, as (4, S); NaN off the curve."""
         # θ is stationary for u = θ − W·P₀(θ). That is the slope of θ²/2 − W ln G, and pooling it until it is monotone
         # gives the slope of the lower convex hull, on which every stationary point is the global minimum.
-        pulls = isotonic_regression(self.grid - width * self.values[1], weights=self.cell_sizes).x
-        position = np.interp(mean, pulls, np.arange(pulls.size, dtype=float))
-        cell = np.minimum(position.astype(int), pulls.size - 2)
+        cavity_means = isotonic_regression(self.grid - width * self.values[1], weights=self.cell_sizes).x
+        position = np.interp(mean, cavity_means, np.arange(cavity_means.size, dtype=float))
+        cell = np.minimum(position.astype(int), cavity_means.size - 2)
         left = self.values.take(cell, axis=1)
         result: Array = left + (position - cell) * (self.values.take(cell + 1, axis=1) - left)
-        result[:, (mean <= pulls[0]) | (mean >= pulls[-1])] = np.nan
+        result[:, (mean <= cavity_means[0]) | (mean >= cavity_means[-1])] = np.nan
         return result
 
 

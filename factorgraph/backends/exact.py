@@ -18,6 +18,10 @@ MOST_VECTORS = 2**20
 PIECE = 2**17
 
 
+class ImpossibleError(ValueError):
+    """The likelihood and the prior give the observations no probability."""
+
+
 def vector_count(graph: FactorGraph) -> float:
     """M to the power K, or infinity if that is absurd."""
     return float(len(graph.prior.points) ** graph.shape[1]) if graph.shape[1] <= 64 else np.inf
@@ -47,17 +51,19 @@ class Exact(Summation):
             table = misfit * (-0.5 / noise.T)
         log_evidence, posterior = _log_sum(table + log_prior, axis=0)
         if np.isneginf(log_evidence).any():
-            raise ValueError(
-                "no vector of symbols can have made these observations; check the likelihood and the prior"
-            )
+            raise ImpossibleError("no vector of symbols can have made these observations; check likelihood and prior")
         expected = (np.einsum("vb,vb->b", posterior, power) / posterior.sum(axis=0))[:, None]
         log_likelihood = (np.array(_fold(table, log_priors)) - log_evidence).transpose(2, 0, 1)
+        is_lost = np.zeros(len(expected), bool)
         if self.output.is_gaussian:
             if noise is None:
                 noise = self.above_floor(expected)
                 log_evidence = _log_sum(misfit * (-0.5 / noise.T) + log_prior, axis=0)[0]
             log_evidence += self._log_gaussian_scale(noise)
-        return Sums(log_likelihood, log_evidence, expected, np.ones(len(expected)), np.zeros(len(expected), bool))
+        else:
+            best = np.divmod(posterior.argmax(axis=0), len(right))
+            is_lost = self._output.is_unlikely(np.matvec(self._array, np.hstack([left[best[0]], right[best[1]]])))
+        return Sums(log_likelihood, log_evidence, expected, np.ones(len(expected)), is_lost)
 
     def _misfit(self, left: Array, right: Array) -> Array:
         """|y − A·b|² − |y|² = bᵀAᵀA·b − 2bᵀAᵀy."""

@@ -79,8 +79,9 @@ class Search(Summation):
         is_lost = power > noise[:, 0] * special.chdtri(self._rows, UNLIKELY) / self._rows
         if is_lost.any():
             sums.log_likelihood[is_lost] = self.take(np.flatnonzero(is_lost)).sum(None).log_likelihood
-        # The weight that was pruned is taken to fit the noise.
-        return sums._replace(power=np.maximum(power[:, None], noise * (1 - sums.share[:, None])), is_lost=is_lost)
+        # What was pruned is taken to fit the noise, if a vector can be that far from y.
+        of_pruned = np.minimum(noise, 2 * self._loudness) * (1 - sums.share[:, None])
+        return sums._replace(power=np.maximum(power[:, None], of_pruned), is_lost=is_lost)
 
     def evidence(self, noise: Array) -> Array:
         return self._weigh([self._try(np.arange(self.numbers.size), noise[:, 0], USUAL)])[0].log_evidence

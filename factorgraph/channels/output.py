@@ -15,6 +15,8 @@ from .records import LARGEST_POOL, Fitted, Observed, Tuning
 
 #: When a step is tuned on a random draw of the observations, this many of the wildest are always among them.
 WILDEST = 8
+#: A frame's log-likelihood is compared with that of this many draws. The nats allow for a rare event that none shows.
+TYPICAL_DRAWS, UNLIKELY_DEVIATIONS, UNLIKELY_NATS = 64, 6, 15
 
 
 @attrs.frozen(eq=False)
@@ -88,6 +90,18 @@ class OutputChannel:
         """The tuning of a backend that uses no ansatz, from the posterior mean of the squared residuals, (B, 1)."""
         noise = power if isinstance(self.likelihood, AdditiveNoise) else None
         return Tuning(noise, power, None, object_array([Fitted(self.likelihood, {"W": 0.0})]))
+
+    def is_unlikely(self, field: Array) -> Array:
+        """Which frames fit a field (B, N) far worse than draws from the likelihood do: (B,)."""
+        fields = np.broadcast_to(field, (-(-TYPICAL_DRAWS // field.shape[1]), *field.shape))
+        try:
+            drawn = self.likelihood.log_probability(self.likelihood.observe(fields, np.random.default_rng(0)), fields)
+        except NotImplementedError:  # Inference alone can do without a sampler.
+            return np.zeros(len(field), bool)
+        rows, fit = field.shape[1], self.likelihood.log_probability(self.observed.values, field).sum(axis=1)
+        drawn = np.where(np.isfinite(drawn), drawn, 0)
+        shortfall = rows * drawn.mean(axis=(0, 2)) - fit
+        return np.asarray(shortfall > UNLIKELY_DEVIATIONS * np.sqrt(rows * drawn.var(axis=(0, 2))) + UNLIKELY_NATS)
 
     def fitted(self, tuning: Tuning, variance: Array) -> Array:
         """Each frame's `Fitted`, given its mean X, (B,)."""

@@ -77,7 +77,8 @@ def _of_sums(request: Request, solution: Solution, backend: Backend) -> Iterator
         )
 
     rough = "these LLRs are only approximate"
-    yield Finding(tested(lambda sums: sums.is_lost), "the search found no symbols that fit the stated noise", rough)
+    lost = f"the {backend.name} backend found no symbols that fit the stated noise"
+    yield Finding(tested(lambda sums: sums.is_lost), lost, "check it, or leave it to be learned")
     # Much noise spreads the weight over more vectors than any search can keep, and no other backend does better there.
     if request.backend != "auto":
         kept_little = tested(lambda sums: (sums.share < 0.5) & ~sums.is_lost)

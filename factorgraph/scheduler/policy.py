@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ..ansatz import Ansatz
 from ..ansatz.replicas import default_ansatz
 from ..backends import BACKENDS, Backend
-from ..backends.exact import vector_count
+from ..backends.exact import ImpossibleError, vector_count
 from ..channels import input_channel, output_channel
 from ..graph import Flooding, Schedule
-from ..graph.factor_graph import frames_of, has_own_nodes
+from ..graph.factor_graph import frames_of, has_own_nodes, with_likelihood
 from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
 from . import structure
@@ -36,6 +37,8 @@ MOST_AUTOMATIC_COLUMNS = {"search": 512, "covariance": 2500}
 NEEDLESS_RETRIES, CHEAP_SEARCH_COLUMNS = 1e-3, 64
 #: Up to this many real columns, a frame that stalls is solved a second time without proof that the matrix is at fault.
 CHEAP_RETRY_COLUMNS = 200
+#: Up to this share of a pool's frames can fail without spoiling its noise level.
+FEW_OF_A_POOL = 0.01
 
 
 class Choice(NamedTuple):
@@ -95,10 +98,19 @@ def solve(
     first, reason, free, unsuited = choice
     again = np.zeros(first.numbers.size, bool) | unsuited
     second = _for_any_matrix(request, free) if again.any() else None
-    blocks = finish(first, ~again | (second is None))
+    try:
+        blocks = finish(first, ~again | (second is None))
+    except ImpossibleError:
+        if not free:
+            raise
+        # Message passing smooths a hard likelihood, and so still finds the symbols that come nearest.
+        choice = _by_matrix(request, free)._replace(reason="no vector of symbols fits the observations exactly")
+        return solve(request, choice, stepper, history)
     for block in blocks if request.backend == "auto" and first.name == "dense" else ():
         again[_failed_frames(request, block, free)] = True
     if again.any() and (second := second or _for_any_matrix(request, free)):
+        if free and request.pool and first.output.is_gaussian and not first.output.trusts:
+            second, again = _keeping_the_pool(request, second, blocks, again)
         blocks += finish(second, again)
         reason = f"the dense iteration did not suit the matrix{in_frames(again)}, so {second.name} took over"
     least_iterations = request.max_iterations if free and request.tolerance == 0 else 0
@@ -107,6 +119,16 @@ def solve(
     if broken.any():
         raise ValueError(f"the iteration overflowed{in_frames(broken)}; try damping, or float64")
     return solution
+
+
+def _keeping_the_pool(request: Request, second: Backend, blocks: list[Block], again: Array) -> tuple[Backend, Array]:
+    """A few frames are told the level that the others found. More, or one that diverged, may have spoilt it."""
+    (pool,) = blocks[0].parts
+    assert pool.messages.tuning is not None
+    if again.mean() > FEW_OF_A_POOL or not np.all(pool.change < second.input.power):
+        return second, np.ones_like(again)
+    graph = with_likelihood(request.graph, Gaussian(np.asarray(pool.messages.tuning.noise_variance).item()))
+    return _build(attrs.evolve(request, graph=graph), second.name), again
 
 
 def _failed_frames(request: Request, block: Block, free: bool) -> Array:

@@ -118,6 +118,10 @@ def test_far_too_little_stated_noise_is_not_believed():
     assert information(misled.llr, QAM16, symbols) == pytest.approx(information(blind.llr, QAM16, symbols))
 
 
+def test_far_too_much_stated_noise_is_doubted():
+    assert "far smaller than the stated" in fg.infer(*problem(40, 20)[::2], likelihood=fg.Gaussian(100)).warnings[0]
+
+
 def test_other_noise_is_refused():
     with pytest.raises(ValueError, match="Gaussian noise only"):
         fg.infer(*problem(40, 20)[::2], likelihood=fg.Laplace(0.3), backend="search")
