@@ -74,3 +74,12 @@ def test_every_public_name_has_an_example(name):
     assert "Examples" in headings
     assert ">>>" in text.partition("\nExamples\n")[2]
     assert headings & {"Parameters", "Attributes"} or not takes_arguments(PUBLIC[name])
+
+
+def test_what_early_plugins_copied_from_the_models_still_imports():
+    from factorgraph.numerics import checks
+    from factorgraph.numerics.arrays import SAME_ARRAY, Array, read_only
+
+    assert (Array, SAME_ARRAY, read_only) == (fg.Array, fg.validators.SAME_ARRAY, fg.validators.read_only)
+    for name in ("check_number", "count", "non_negative", "one_of", "within"):
+        assert getattr(checks, name) is getattr(fg.validators, name)
