@@ -116,6 +116,7 @@ blocks.legend()
 # Are the LLRs honest? An LLR of size L claims that its bit is wrong with probability 1/(1 + e^L). We group the bits by
 # that claim and count. An honest detector lies on the diagonal. Expectation propagation (`backend="covariance"`) makes
 # far fewer errors than linear MMSE, but it is sure of too many of them, which is why it warned above.
+# Groups with no error are left out, so the other two curves end in points that rest on a few errors and lie high.
 
 # %%
 edges = np.append(0, np.geomspace(1e-4, 0.5, 9))
