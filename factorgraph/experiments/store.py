@@ -82,6 +82,7 @@ class Store:
 
     def write(self, key: int, start: int, stop: int, tallies: list[Tally]) -> None:
         """The chunk counts once its row in `chunks` is there, so that comes last."""
+        self.connection.execute(LATER_SCHEMA)
         for table, keep in (("later_sums", attrs.filters.include), ("chunks", attrs.filters.exclude)):
             text = json.dumps([attrs.asdict(tally, filter=keep(*LATER_SUMS)) for tally in tallies])
             self.connection.execute(f"INSERT OR IGNORE INTO {table} VALUES (?, ?, ?, ?)", [key, start, stop, text])
@@ -99,8 +100,6 @@ def open_store(path: str | os.PathLike[str], create: bool) -> Iterator[Store]:
             # A crash while the tables were being made is rolled back to a file without any.
             if create and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
                 connection.executescript(SCHEMA)
-            if create:
-                connection.execute(LATER_SCHEMA)
             yield Store(connection)
     except sqlite3.Error as error:
         raise ValueError(f"store {path} cannot be used: {error}") from error

@@ -99,6 +99,14 @@ def test_a_version_1_store_opens_and_resumes(tmp_path, computed):
     assert computed == [(24, 32)]
 
 
+def test_a_version_1_store_that_holds_every_trial_is_not_written_to(tmp_path):
+    """It may be an archive that is read-only."""
+    store = Path(shutil.copy(Path(__file__).with_name("store_v1.sqlite"), tmp_path))
+    before = store.read_bytes()
+    assert fg.simulate(SMALL, ["rs", "bp"], trials=24, store=store)["rs"].bit_errors == 14
+    assert store.read_bytes() == before
+
+
 def test_a_field_gained_since_does_not_orphan_a_sweep(tmp_path, computed):
     def model(fields, **values):
         notebook = {"CDMA": CDMA, "attrs": attrs, "__name__": "__main__"}
