@@ -1,7 +1,8 @@
 """What the scheduler asks of a backend."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -10,6 +11,8 @@ from ..channels import InputChannel, OutputChannel, Tuning
 from ..graph import FactorGraph, Turn
 from ..graph.operator import Operator
 from ..numerics.arrays import Array, Field, Moments, as_index, take_frames
+
+B = TypeVar("B", bound="Backend")
 
 
 class Sums(NamedTuple):
@@ -162,8 +165,6 @@ class Backend(ABC):
 
     def log_evidence(self, messages: Messages) -> Array:
         """ln P(y) of each frame, (B,), from finished messages: by default the Bethe estimate."""
-        if messages.sums is not None:
-            return messages.sums.log_evidence
         assert messages.tuning is not None
         field, (m, variance) = messages.field, messages.belief
         symbols = self.input.log_partition(field, about=m) + np.sum(field.precision * variance, axis=1) / 2
@@ -187,3 +188,8 @@ class Backend(ABC):
         taken = attrs.evolve(self, numbers=self.numbers[index], **parts)
         vars(taken).update({name: take_frames(vars(self)[name], index) for name in self._by_frame & vars(self).keys()})
         return taken
+
+
+def in_blocks(backend: B, frames: Array, size: int) -> Iterator[B]:
+    """The backends of some frames, `size` at a time."""
+    return (backend.take(frames[first : first + size]) for first in range(0, frames.size, size))

@@ -137,7 +137,8 @@ class Search(Summation):
         for frames, beam in ((np.flatnonzero(is_broad), NARROW), (np.flatnonzero(is_short & ~is_broad), WIDE)):
             if frames.size:
                 tries = [*tries, self._try(frames, noise[frames], beam, propagated=True)]
-                log_weights = np.vstack([log_weights, table("log_evidence", -np.inf)[-1] + np.log1p(-FIRST_TRY_WEIGHT)])
+                log_weights = np.vstack([log_weights, np.full(everyone.size, -np.inf)])
+                log_weights[-1, frames] = tries[-1].log_evidence + np.log1p(-FIRST_TRY_WEIGHT)
                 log_evidence[frames] = np.logaddexp(log_weights[best][frames], log_weights[-1, frames])
         weights = special.softmax(log_weights, axis=0)
         likelihood = np.full_like(tries[0].likelihood, LEAST_LIKELIHOOD)

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from ..channels.records import LARGEST_POOL
 from ..graph import Turn
 from ..numerics.arrays import Array, Moments, row_dot
-from .base import Messages, Sums
+from .base import Messages, Sums, in_blocks
 from .normal_equations import OnNormalEquations
 
 #: A pooled noise level is first sought among levels this factor apart, on this many rows.
@@ -36,7 +36,7 @@ class Summation(OnNormalEquations):
 
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
         output, dtype = self._output, messages.belief.mean.dtype
-        pools = output.pool and output.is_gaussian and not output.trusts
+        pools = output.pools_gaussian_level
         noise = self._pooled_noise() if pools else output.fixed_noise
         found = [block.sum(None if noise is None else block.above_floor(noise)) for block in self.blocks()]
         sums = Sums(*map(np.concatenate, zip(*found, strict=True)))
@@ -48,14 +48,17 @@ class Summation(OnNormalEquations):
         rows = Moments(self.operator.forward(belief.mean), variance)
         return Messages(messages.field, belief, rows, tuning, None, sums)
 
+    def log_evidence(self, messages: Messages) -> Array:
+        assert messages.sums is not None
+        return messages.sums.log_evidence
+
     def evidence(self, noise: Array) -> Array:
         """ln P(y) of each frame under Gaussian noise of variance (B, 1)."""
         return self.sum(noise).log_evidence
 
     def blocks(self) -> Iterator[Self]:
         """Frames that pool come all at once, however many they are."""
-        size, places = self.frames_a_block(), np.arange(self.numbers.size)
-        return (self.take(places[first : first + size]) for first in range(0, places.size, size))
+        return in_blocks(self, np.arange(self.numbers.size), self.frames_a_block())
 
     def above_floor(self, noise: Array) -> Array:
         return np.asarray(np.broadcast_to(noise + self._output.observed.floor, (self.numbers.size, 1)))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..ansatz import Ansatz
-from ..numerics.arrays import Array, Field, Moments, take_frames
+from ..numerics.arrays import Array, Field, Moments
 from ..priors import Prior
 from ..priors.base import coordinates, grid_levels, moments_of
 from ..priors.bits import extrinsic_llr
@@ -86,7 +86,7 @@ class InputChannel:
     def take(self, frames: Array | slice) -> Self:
         if self.log_weights is None or len(self.log_weights) == 1:
             return self
-        return attrs.evolve(self, log_weights=take_frames(self.log_weights, frames))
+        return attrs.evolve(self, log_weights=self.log_weights[frames])
 
     def _by_symbol(self, llr: Array) -> Array:
         return llr if self.alphabet is self.prior else join_bits(llr)

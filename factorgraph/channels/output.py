@@ -126,6 +126,11 @@ class OutputChannel:
         return type(self.ansatz) is BP and not self.likelihood.is_learned
 
     @property
+    def pools_gaussian_level(self) -> bool:
+        """Whether the frames share one Gaussian noise level that is still to be found."""
+        return self.pool and self.is_gaussian and not self.trusts
+
+    @property
     def fixed_noise(self) -> Array | None:
         """The variance of Gaussian noise, (B, 1) or (1, 1), if it does not change from step to step."""
         return None

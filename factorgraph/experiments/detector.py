@@ -84,11 +84,12 @@ def _complete(model: Model, choice: DetectorLike) -> Detector:
     elif isinstance(choice, Likelihood):
         choice = Detector(likelihood=choice)
     checks.check_instance("each of ansatze", choice, Detector, "RS(), 'lmmse' or Detector(...)")
-    detector = choice
-    likelihood = model.likelihood_for(detector.ansatz) if detector.likelihood is None else detector.likelihood
-    name = (
-        str(detector.backend) if detector.backend in BASELINES else (detector.ansatz or default_ansatz(likelihood)).name
-    )
-    name = name if isinstance(detector.backend, str) else detector.backend.name
-    name += "" if detector.likelihood is None else f" {type(likelihood).__name__}"
-    return attrs.evolve(detector, likelihood=likelihood, name=detector.name or name)
+    likelihood = model.likelihood_for(choice.ansatz) if choice.likelihood is None else choice.likelihood
+    if not isinstance(choice.backend, str):
+        name = choice.backend.name
+    elif choice.backend in BASELINES:
+        name = choice.backend
+    else:
+        name = (choice.ansatz or default_ansatz(likelihood)).name
+    name += "" if choice.likelihood is None else f" {type(likelihood).__name__}"
+    return attrs.evolve(choice, likelihood=likelihood, name=choice.name or name)

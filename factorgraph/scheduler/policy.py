@@ -109,7 +109,7 @@ def solve(
     for block in blocks if request.backend == "auto" and first.name == "dense" else ():
         again[_failed_frames(request, block, free)] = True
     if again.any() and (second := second or _for_any_matrix(request, free)):
-        if free and request.pool and first.output.is_gaussian and not first.output.trusts:
+        if free and first.output.pools_gaussian_level:
             second, again = _keeping_the_pool(request, second, blocks, again)
         blocks += finish(second, again)
         reason = f"the dense iteration did not suit the matrix{in_frames(again)}, so {second.name} took over"
@@ -153,7 +153,8 @@ def is_loaded(rows: int, columns: int) -> bool:
 
 def is_small(rows: int, columns: int, free: bool = True) -> bool:
     """Whether a matrix is too small for the dense iteration."""
-    is_enough = not is_loaded(rows, columns) or max(rows, columns * free) >= LEAST_LOADED_ROWS
+    size = max(rows, columns) if free else rows
+    is_enough = not is_loaded(rows, columns) or size >= LEAST_LOADED_ROWS
     return rows < LEAST_DENSE_ROWS or columns < LEAST_DENSE_COLUMNS or not is_enough
 
 

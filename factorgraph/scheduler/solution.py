@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..backends import Backend
+from ..backends.base import in_blocks
 from ..numerics.arrays import Array
 from .convergence import settled
 from .parts import Part, gather
@@ -39,7 +40,7 @@ class Block(NamedTuple):
 
 def starts(backend: Backend, frames: Array, history: bool) -> Iterator[Run]:
     size = frames.size if backend.output.pool else backend.frames_a_block()
-    return (Run.start(backend.take(frames[first : first + size]), history) for first in range(0, frames.size, size))
+    return (Run.start(block, history) for block in in_blocks(backend, frames, size))
 
 
 class Solution(NamedTuple):
