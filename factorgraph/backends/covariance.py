@@ -37,6 +37,9 @@ class Sites(NamedTuple):
     #: Other noise: the Gaussians that stand in for the observations, and the rows' cavities, (B, N).
     rows: Field | None = None
     row_cavity: Moments | None = None
+    #: What `cavity` was made from, for `on_edge`: the symbols' sites, and the variance of Gaussian noise.
+    used_symbols: Field | None = None
+    used_noise: Array | None = None
 
 
 class Covariance(OnNormalEquations):
@@ -65,7 +68,8 @@ class Covariance(OnNormalEquations):
         mean, variance = np.matvec(array, posterior.mean), np.vecdot(whitened, whitened)
         kept = np.maximum(1 - rows.precision * variance, LEAST_NOISE)
         row_cavity = Moments((mean - variance * rows.field) / kept, variance / kept)
-        memory = Sites(sites.symbols, cavity_of(posterior, sites.symbols), sites.steps + 1, None, rows, row_cavity)
+        cavity = cavity_of(posterior, sites.symbols)
+        memory = Sites(sites.symbols, cavity, sites.steps + 1, None, rows, row_cavity, used_symbols=sites.symbols)
         return self._sent(messages, Moments(u, X), tuning._replace(provisional=np.full((1, 1), share > 0)), memory)
 
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
@@ -78,9 +82,23 @@ class Covariance(OnNormalEquations):
     def match_symbols(self, old: Field, cavity: Field, belief: Moments) -> Field:
         return Field(*damp(old, self._matched_sites(cavity, belief, LEAST_SITE_VARIANCE), self.damping))
 
+    def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
+        """A symbol's cavity field is a sum over the rows, and this is one term. A variable sends its belief to all."""
+        sites, row = messages.memory, self._array[:, factor]
+        belief = Moments(*(part[:, variable] for part in messages.belief))
+        if sites.cavity is None:
+            return Field(*np.zeros((2, self.numbers.size))), belief
+        rows = self._row_sites(sites)
+        (mean, variance), root = self._given_rows(rows, sites.used_symbols)
+        # How far the row's posterior mean moves with this symbol, once the others have adjusted to it.
+        gain = np.vecdot(np.matvec(root, row), root[..., variable]) / variance[:, variable]
+        others = np.vecdot(row, mean) - gain * mean[:, variable]
+        field, precision = (row[:, variable] * part[:, factor] for part in rows)
+        return Field(field - precision * others, precision * gain), belief
+
     def finish(self, messages: Messages) -> Messages:
-        """The sites stay, for the evidence."""
-        return messages
+        """The latest sites stay, for the evidence."""
+        return messages._replace(memory=messages.memory._replace(used_symbols=None))
 
     def log_evidence(self, messages: Messages) -> Array:
         sites, tuning = messages.memory, messages.tuning
@@ -93,6 +111,10 @@ class Covariance(OnNormalEquations):
         """Each symbol's sum under its cavity, and what the posterior's correlations take from their product."""
         correlations = np.log(np.abs(np.einsum("bkk->bk", factor)) / np.sqrt(posterior.variance)).sum(axis=1)
         return np.asarray(correlations + self.input.log_partition(cavity_of(posterior, sites), about=posterior.mean))
+
+    def _row_sites(self, sites: Sites) -> Field:
+        assert sites.rows is not None
+        return sites.rows
 
     def _given_rows(self, rows: Field, symbols: Field) -> tuple[Moments, Array]:
         array = self._array
@@ -132,7 +154,8 @@ class GaussianCovariance(Covariance):
         tuning = Tuning(learned if known is None else known, power, power / used if output.trusts else None)
         if known is not None:
             tuning, learned = tuning._replace(provisional=guess > known), learned * (learned < STILL_FALLING * guess)
-        memory = Sites(sites.symbols, cavity_of(posterior, sites.symbols), sites.steps + 1, learned)
+        cavity = cavity_of(posterior, sites.symbols)
+        memory = Sites(sites.symbols, cavity, sites.steps + 1, learned, used_symbols=sites.symbols, used_noise=used)
         return self._sent(messages, Moments(u, X), tuning, memory)
 
     def log_evidence(self, messages: Messages) -> Array:
@@ -142,3 +165,7 @@ class GaussianCovariance(Covariance):
         posterior, factor = self._gaussian_posterior(noise, sites)
         rows = log_normal(y - np.matvec(self._array, posterior.mean), noise).sum(axis=1)
         return np.asarray(rows + self._symbols_evidence(sites, posterior, factor))
+
+    def _row_sites(self, sites: Sites) -> Field:
+        y = self._output.observed.values
+        return Field(y / sites.used_noise, np.ones_like(y) / sites.used_noise)
