@@ -18,19 +18,27 @@ matrix = np.array([[1, 1, 1], [1, -1, 1], [-1, 1, 1], [1, 1, -1], [1, -1, -1]]) 
 observations = matrix @ [1, -1, 1] + np.random.default_rng(2).normal(0, 0.6, 5)
 graph = fg.FactorGraph(matrix, observations, likelihood=fg.Gaussian(0.36))
 
-scheduler = fg.Scheduler(graph, backend="nodes")
-states = list(scheduler.steps())
-
 figure, panels = plt.subplots(2, 2, figsize=(12, 7), layout="constrained")
-for state, panel in zip(states, panels.flat, strict=False):
+for state, panel in zip(fg.Scheduler(graph).steps(), panels.flat, strict=False):
     state.draw(panel)
 
 # %% [markdown]
-# A state never changes, so you can read any of them at leisure. A variable's belief is the tanh of the sum of what
-# its factors say. What it tells one factor leaves out what that factor said.
+# `animate` plays a whole run, with a slider in a notebook. Here the variables take their turns one at a time.
+# `animation.save("run.html")` or `"run.gif"` keeps it.
 
 # %%
-state = states[3]
+animation = fg.Scheduler(graph, schedule=fg.Sequential()).animate(max_pictures=19)
+animation  # noqa: B018
+
+# %% [markdown]
+# A state never changes, so you can read any of them at leisure. A variable's belief is the tanh of the sum of what
+# its factors say. The four panels show expectation propagation, the choice for a small graph, in which a variable
+# tells every factor that belief. On the `nodes` backend, which sends the paper's messages, what it tells one factor
+# leaves out what that factor said.
+
+# %%
+scheduler = fg.Scheduler(graph, backend="nodes")
+state = list(scheduler.steps())[3]
 heard = np.array([state.to_variable(factor, variable=0).field for factor in range(5)])
 print(state)
 print("belief:     ", state.mean[0], "=", np.tanh(heard.sum()))
@@ -71,4 +79,13 @@ for chips in (20, 80, 320, 1280):
     signal = codes.sum(axis=1) + rng.normal(0, 0.6, (2560 // chips, chips))
     edges, dense = (fg.infer(codes, signal, backend=name).mean for name in ("edges", "dense"))
     print(f"N = {chips:4}: dense and edges differ by {np.sqrt(np.mean((edges - dense) ** 2)):.4f}")
+
+# %% [markdown]
+# A large graph has too many edges to draw, so its animation shows the beliefs, the cavity fields and D.
+
+# %%
+overview = fg.Scheduler(fg.FactorGraph(codes, signal[0])).animate(every=2)
+overview  # noqa: B018
+
+# %%
 plt.show()

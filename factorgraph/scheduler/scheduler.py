@@ -1,6 +1,7 @@
 """Stepping through a schedule."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -10,6 +11,9 @@ from .request import Request
 from .result import Result, result_of
 from .run import Run, half_steps
 from .state import State, run_of, state_of
+
+if TYPE_CHECKING:
+    from matplotlib.animation import Animation
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -63,6 +67,38 @@ class Scheduler(Request):
         """Run to the end. With ``backend="auto"``, frames on which dense goes wrong are run again on covariance."""
         kept = None if start is None else self._taken_up(start)
         return result_of(self, policy.solve(self, self._choice, self._through_steps, kept=kept))
+
+    def animate(self, start: State | None = None, *, every: int = 1, max_pictures: int = 60) -> "Animation":
+        """The half-steps of `steps` as an animation, for a graph of one frame.
+
+        A real graph of up to 20 nodes a side is shown as `State.draw` shows it. Any other shows its beliefs, its
+        cavity fields and D.
+
+        Parameters
+        ----------
+        start : State, optional
+            The state in the first picture; by default the one before any message.
+        every : int
+            How many half-steps lie between two pictures. The end of the run is shown too.
+        max_pictures : int
+            Where a longer run is cut. The pictures then say so.
+
+        Returns
+        -------
+        matplotlib.animation.Animation
+            It plays with a slider in a notebook, and in a window on ``plt.show()``. ``save("run.html")`` writes one
+            file that needs no network, and ``save("run.gif")`` a GIF; both take `fps` and `dpi`.
+
+        Examples
+        --------
+        >>> graph = fg.FactorGraph([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2])
+        >>> Scheduler(graph).animate(max_pictures=2).save("run.html")
+        """
+        from .animation import animate
+
+        first = self.start() if start is None else start
+        self._taken_up(first)
+        return animate(first, self.steps(start), every, max_pictures)
 
     def _through_steps(self, run: Run) -> Iterator[Run]:
         """A subclass's `steps` is followed, on whichever backend the policy has turned to."""

@@ -48,18 +48,30 @@ class State(Snapshot):
         return Moments(*self._on_edge(factor, variable, 1))
 
     def draw(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw a small real graph, with the messages that last went in this half-step's direction."""
-        from ..graph.drawing import check_drawable, draw_messages
+        """Draw a small real graph, with arrows for the messages of this half-step.
 
-        graph = self._backend.graph
-        check_drawable(graph.shape[0] * graph.shape[1])
-        if graph.prior.is_complex:
-            raise ValueError("only the messages of a real alphabet can be drawn; read them with to_variable")
-        view, from_factors = graph.to_networkx(), self.turn is not None and self.turn.sender == "factors"
-        messages = [self._on_edge(mu, k, 0 if from_factors else 1)[0] for mu, k in np.ndindex(graph.shape)]
-        title = "start" if self.turn is None else f"iteration {self.iteration + (self._run.position > 0)}: {self.turn}"
-        label = r"message $\hat m_{\mu k}$" if from_factors else r"message $m_{\mu k}$"
-        return draw_messages(view, np.reshape(messages, graph.shape), self.mean.ravel(), title, label, axes)
+        A colour is a mean, on a scale that the alphabet fixes. A factor's message has the colour of the mean that it
+        and the prior alone would give. Edges are plain if the backend has no messages on them.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> graph = fg.FactorGraph([[1, 1], [1, -1], [-1, 1]], [0.1, 1.9, -2.2])
+        >>> next(fg.Scheduler(graph).steps()).draw().get_title()
+        'iteration 0: all factors → all variables'
+        """
+        from .graph_view import draw_run
+
+        return draw_run(self._run, axes)
 
     def _on_edge(self, factor: int, variable: int, side: int) -> list[ByFrame]:
         rows, columns = self._backend.operator.shape

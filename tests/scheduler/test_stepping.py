@@ -2,7 +2,7 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import BACKENDS, problem
+from support import BACKENDS, UserLaplace, problem
 
 import factorgraph as fg
 
@@ -71,6 +71,33 @@ def test_dense_rebuilds_the_messages_of_edges(frames, half_step):
         assert dense.to_factor(variable, factor).mean == pytest.approx(edges.to_factor(variable, factor).mean, abs=2e-2)
 
 
+@pytest.mark.parametrize("frames", [(), (5,)])
+@pytest.mark.parametrize(
+    ("backend", "likelihood"),
+    [("covariance", fg.Gaussian()), ("covariance", UserLaplace(0.4)), ("lmmse", fg.Gaussian())],
+)
+def test_the_messages_of_covariance_sum_to_its_cavity_field(backend, likelihood, frames):
+    scheduler = fg.Scheduler(graph(6, 3, frames, likelihood=likelihood), backend=backend, tolerance=1e-3)
+    assert np.all(np.array(scheduler.start().to_variable(0, 0)) == 0)
+    states = list(scheduler.steps())
+    early, later, last = states[2], states[3], states[-1]
+    for state, heard in ((early, later), (later, later), (last, last)):
+        total = np.sum([state.to_variable(factor, 1) for factor in range(6)], axis=0)
+        field = heard._gather(lambda part: np.stack(part.messages.field, axis=-1)[:, 1])
+        assert np.transpose(total) == pytest.approx(field.reshape(*frames, 2), rel=1e-6)
+        assert np.array_equal(state.to_factor(1, 4).mean, state.mean[..., 1])
+
+
+def test_a_message_of_covariance_is_a_row_of_the_cavity_solve():
+    whole = graph(6, 3, prior=fg.Binary().with_llr([0.5, -1.0, 2.0]), likelihood=fg.Gaussian(0.25))
+    state, means = next(fg.Scheduler(whole, backend="lmmse").steps()), np.tanh([-0.5, 1.0])
+    own, others = whole.matrix[:, 0], whole.matrix[:, 1:]
+    inverse = np.linalg.inv(0.25 * np.eye(6) + others * (1 - means**2) @ others.T)
+    fields, precisions = np.transpose([state.to_variable(factor, 0) for factor in range(6)])
+    assert fields == pytest.approx(own * (inverse @ (whole.observations - others @ means)))
+    assert precisions == pytest.approx(own * (inverse @ own))
+
+
 def test_all_schedules_reach_the_same_fixed_point():
     schedules = (fg.Flooding(), fg.Flooding(0.5), fg.Sequential(), fg.RandomOrder(seed=3))
     results = [
@@ -104,7 +131,7 @@ def test_objects_print_and_draw():
     assert "turn='start'" in repr(scheduler.start())
     assert "<th>converged</th>" in scheduler.run()._repr_html_()
     labels = {text.get_text() for text in state.draw().texts}
-    assert f"{state.to_variable(1, 2).field:+.2f}" in labels
+    assert f"{state.to_variable(1, 2).field:+.2f}".replace("-", "−") in labels
     plt.close("all")
     with pytest.raises(ValueError, match="at most 600"):
         fg.Scheduler(graph(100, 30)).start().draw()
