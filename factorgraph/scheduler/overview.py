@@ -1,7 +1,7 @@
 """A half-step on a large graph, as its beliefs, its cavity fields and D."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -39,8 +39,9 @@ class OverviewPicture(NamedTuple):
         symbols = np.arange(0, size, -(-size // MOST_SYMBOLS))
         active = taking_part(run.turn and run.turn.variables, size)[symbols]
         means, fields = (part.reshape(size, -1)[symbols] for part in (messages.belief.mean, messages.field.field))
-        title = f"{title_of(run)}\nq = {state.q:.3g},  X = {state.X:.3g},  D = {state.D:.3g}"
-        return cls(title, state.iteration, state.D, symbols, active, means, fields)
+        q, X, D = (np.asarray(value).item() for value in (state.q, state.X, state.D))
+        title = f"{title_of(run)}\nq = {q:.3g},  X = {X:.3g},  D = {D:.3g}"
+        return cls(title, state.iteration, D, symbols, active, means, fields)
 
 
 class Overview:
@@ -89,11 +90,15 @@ def _set_up_fields(axes: Axes, pictures: Sequence[OverviewPicture]) -> None:
     sizes = [float(np.abs(p.fields[np.isfinite(p.fields)]).max(initial=0)) for p in pictures]
     first, largest = next(filter(None, sizes), 1.0), max(sizes) or 1.0
     if largest > LINEAR_GROWTH * first:
-        axes.set_yscale("symlog", linthresh=first)
-        axes.locator_params("y", numticks=7)
+        low, high = np.floor(np.log10([first, largest]))
+        scale: Any = {"value": "symlog", "linthresh": 10**low, "linscale": (high - low) / 2}
+        ticks = [-(10**high), -(10**low), 10**low, 10**high]
+        axes.set_yscale(**scale)
+        axes.set_yticks(ticks)
         if pictures[0].fields.shape[1] == 2:
-            axes.set_xscale("symlog", linthresh=first)
-            axes.locator_params("x", numticks=4)
+            axes.set_xscale(**scale)
+            axes.set_xticks(ticks)
+        axes.minorticks_off()
         largest *= (largest / first) ** MARGIN
     _set_up(axes, "cavity fields", "h", -largest, largest, pictures[0])
     if not any(sizes):

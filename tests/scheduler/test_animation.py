@@ -118,6 +118,14 @@ def test_the_overview_shows_each_state_within_fixed_limits(is_complex):
     assert len(limits) == 1
 
 
+def test_a_batch_of_one_noiseless_frame_keeps_its_early_fields_in_sight():
+    matrix, _, y = problem(120, 30, variance=0, frames=(1,))
+    *_, figure = pictures(fg.Scheduler(fg.FactorGraph(matrix, y)).animate())
+    fields = figure.axes[1]
+    assert 1e6 < np.abs(fields.collections[0].get_offsets()).max() < fields.get_ylim()[1]
+    assert (fields.transScale + fields.transLimits).transform((0, 1))[1] > 0.55
+
+
 def test_a_notebook_gets_a_player_and_no_still():
     animation = fg.Scheduler(graph(1, 1)).animate(max_pictures=2)
     with mpl.rc_context({"animation.embed_limit": 0.001}):
