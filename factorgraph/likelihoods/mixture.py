@@ -6,11 +6,11 @@ import numpy.typing as npt
 
 from ..numerics import checks
 from ..numerics.arrays import Array
-from ..numerics.quadrature import Smoothed
+from ..numerics.quadrature import Smoothed, log_normal
 from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
-from .gaussian import smoothed_normal, smoothed_sum, stated
-from .mixture_fit import Components, fit_mixture
+from .gaussian import smoothed_sum, stated
+from .mixture_fit import Component, Learned, Verdict, fit_mixture
 
 #: A learned bias stops short of ±1, where one peak would vanish for good.
 LARGEST_BIAS = 0.99
@@ -19,8 +19,11 @@ LARGEST_BIAS = 0.99
 class _Mixture(AdditiveNoise):
     __slots__ = ()
 
-    def _components(self) -> Components:
+    def _components(self) -> list[Component]:
         raise NotImplementedError
+
+    def _present(self) -> list[Component]:
+        return [component for component in self._components() if component.weight > 0]
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
         """ln of the weighted sum of the components' densities."""
@@ -28,21 +31,23 @@ class _Mixture(AdditiveNoise):
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
         """Independent draws, each from a component chosen by its weight."""
-        weights, means, variances = self._components()
+        weights, means, variances = np.transpose(self._components())
         chosen = rng.choice(weights.size, shape, p=weights)
         return rng.normal(means[chosen], np.sqrt(variances[chosen]), shape)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
         """In closed form: each component's variance grows by `variance`."""
-        residual, components = np.subtract(y, field), self._components()
-        column = (-1,) + (1,) * max(residual.ndim, np.ndim(variance))
-        weights, means, variances = (part[components.weights > 0].reshape(column) for part in components)
-        parts = smoothed_normal(residual - means, variances + variance)
-        return smoothed_sum(parts._replace(log_value=parts.log_value + np.log(weights)))
+        residual = np.subtract(y, field)
+        column = (3, -1) + (1,) * max(residual.ndim, np.ndim(variance))
+        weights, means, variances = np.array(self._present()).T.reshape(column)
+        # What does not vary along the observations stays a column, which saves a third of the time.
+        deviation, total = residual - means, variances + variance
+        log_terms = log_normal(deviation, total) + np.log(weights)
+        return smoothed_sum(Smoothed(log_terms, deviation / total, -1 / total, np.zeros(())))
 
 
 def _floats(values: npt.ArrayLike | None) -> tuple[float, ...] | None:
-    return None if values is None else tuple(float(value) for value in np.ravel(values))
+    return None if values is None else tuple(map(float, np.asarray(values).ravel().tolist()))
 
 
 @attrs.frozen
@@ -74,6 +79,8 @@ class GaussianMixture(_Mixture):
     weights: tuple[float, ...] | None = attrs.field(default=None, kw_only=True, converter=_floats)
     means: tuple[float, ...] | None = attrs.field(default=None, kw_only=True, converter=_floats)
     variances: tuple[float, ...] | None = attrs.field(default=None, kw_only=True, converter=_floats)
+    #: Tells the next step whether growing afresh can pay. It is no part of the noise, and None unless this was learned.
+    _verdict: Verdict | None = attrs.field(default=None, init=False, repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         if self.weights is None and self.means is None and self.variances is None:
@@ -93,8 +100,14 @@ class GaussianMixture(_Mixture):
         object.__setattr__(self, "components", size)
         object.__setattr__(self, "means", means)
 
-    def _components(self) -> Components:
-        return Components(np.array(stated(self.weights, self, "shape")), np.array(self.means), np.array(self.variances))
+    def _components(self) -> list[Component]:
+        parts = (stated(part, self, "shape") for part in (self.weights, self.means, self.variances))
+        return list(map(Component, *parts))
+
+    @property
+    def variance(self) -> float | None:
+        """E|n|², the means included; None while the mixture is still to be learned."""
+        return None if self.weights is None else sum(c.weight * (c.mean**2 + c.variance) for c in self._components())
 
     @property
     def is_learned(self) -> bool:
@@ -103,9 +116,12 @@ class GaussianMixture(_Mixture):
 
     def learn(self, cavity: Cavity, previous: Likelihood | None = None) -> "GaussianMixture":
         """The stated mixture that fits the residuals, starting from the previous step's."""
-        start = previous._components() if isinstance(previous, GaussianMixture) else None
-        weights, means, variances = fit_mixture(cavity, self.components, start)
-        return attrs.evolve(self, weights=weights / weights.sum(), means=means, variances=variances)
+        start = Learned(previous._present(), previous._verdict) if isinstance(previous, GaussianMixture) else None
+        components, verdict = fit_mixture(cavity, self.components, start)
+        weights, means, variances = np.array(components).T
+        learned = attrs.evolve(self, weights=weights / weights.sum(), means=means, variances=variances)
+        object.__setattr__(learned, "_verdict", verdict)
+        return learned
 
 
 @attrs.frozen
@@ -133,10 +149,9 @@ class BiGaussian(_Mixture):
     offset: float = attrs.field(validator=checks.non_negative)
     bias: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.within(-1, 1)))
 
-    def _components(self) -> Components:
-        signs = np.array([1.0, -1.0])
-        weights = (1 + signs * stated(self.bias, self, "bias")) / 2
-        return Components(weights, signs * self.offset, np.full(2, self.variance))
+    def _components(self) -> list[Component]:
+        bias = stated(self.bias, self, "bias")
+        return [Component((1 + sign * bias) / 2, sign * self.offset, self.variance) for sign in (1.0, -1.0)]
 
     @property
     def is_learned(self) -> bool:

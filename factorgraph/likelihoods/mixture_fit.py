@@ -1,19 +1,17 @@
 """Fitting a Gaussian mixture to residuals that the field's variance X has blurred."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array, centre_and_spread, row_dot
-from ..numerics.quadrature import log_normal
+from ..numerics.arrays import Array, centre_and_spread
 from .cavity import Cavity
-from .gaussian import shares
 
 MAX_COMPONENTS = 5
-MAX_SWEEPS = 40
-#: Sweeps end when the log-likelihood of the whole sample gains less than this.
-SMALLEST_GAIN = 0.02
 #: The theory has no sample size; it is fitted as a sample this large would be.
 LARGEST_COUNT = 1e6
 #: X hides a variance that is smaller than a few of its own standard errors, so no component is taken as narrower.
@@ -21,99 +19,136 @@ LEAST_VARIANCE_ERRORS, LARGEST_LEAST_VARIANCE = 4, 0.5
 #: In a short frame, above all on a correlated channel, leftover signal looks like an offset of the noise. There,
 #: means other than zero must gain this many nats times `SMALL_SAMPLE` over the frame's length.
 SMALL_SAMPLE, COST_OF_MEANS = 500, 6
+#: The fullest cell holds this many residuals times S^⅔, as in a histogram. Coarser cells blunt the edges of a noise.
+FULLEST_CELL = 0.25
+#: Growing afresh is most of the work. It waits until the merit has moved by this share of the winner's lead,
+SHARE_OF_LEAD = 0.5
+#: or X by this share of the narrowest blurred variance: X can uncover impulses while the merit stands still.
+SHARE_OF_VARIANCE = 0.05
 
 
-class Components(NamedTuple):
-    weights: Array
-    means: Array
-    variances: Array
+class Component(NamedTuple):
+    weight: float
+    mean: float
+    variance: float
 
 
 class _Fit(NamedTuple):
     #: The Bayesian information criterion, negated and halved: larger is better.
     merit: float
-    components: Components
+    #: The heaviest first.
+    components: list[Component]
 
 
-def fit_mixture(cavity: Cavity, size: int | None, previous: Components | None) -> Components:
+class Verdict(NamedTuple):
+    """How the number of components was last decided."""
+
+    #: The winner's merit, and its lead over the next best, up to the cost of one component.
+    merit: float
+    lead: float
+    #: The mean of X at the time.
+    blur: float
+
+    def stands(self, fit: _Fit, blur: float) -> bool:
+        """Whether the residuals, which now give this fit at this X, have changed too little to overturn it."""
+        narrowest = blur + min(c.variance for c in fit.components)
+        merit_holds = abs(fit.merit - self.merit) < SHARE_OF_LEAD * self.lead
+        return merit_holds and abs(blur - self.blur) < SHARE_OF_VARIANCE * narrowest
+
+
+class Learned(NamedTuple):
+    """What one step hands to the next."""
+
+    components: Sequence[Component]
+    #: None for a mixture that was stated.
+    verdict: Verdict | None
+
+
+def fit_mixture(cavity: Cavity, size: int | None, previous: Learned | None) -> Learned:
     """The best mixture of `size` components, or of the size that the information criterion prefers."""
-    fitter = _Fitter(cavity)
-    families = (False, True) if cavity.count < SMALL_SAMPLE else (False,)
-    best = max((fitter.grow(size, centred) for centred in families), key=lambda fit: fit.merit)
-    if previous is not None:
-        kept = fitter.refine(previous, centred=not previous.means.any() and len(families) == 2)
-        # Switching between near-equal fits would keep the run from settling.
-        best = kept if kept.merit > best.merit - 1 else best
-    order = np.argsort(-best.components.weights)
-    return Components(*(part[order] for part in best.components))
+    fitter, kept = _Fitter(cavity), None
+    is_short = cavity.count < SMALL_SAMPLE
+    if previous is not None and size in (None, len(previous.components)):
+        kept = fitter.refine(previous.components, centred=is_short and not any(c.mean for c in previous.components))
+        if previous.verdict is not None and previous.verdict.stands(kept, fitter.blur):
+            return Learned(kept.components, previous.verdict)
+    fits = [fit for centred in ((False, True) if is_short else (False,)) for fit in fitter.grow(size, centred)]
+    best, *others = sorted((fit for fit in fits if size in (None, len(fit.components))), reverse=True)
+    lead = min([fitter.cost_of_component(centred=False), *(best.merit - other.merit for other in others)])
+    # Switching between near-equal fits would keep the run from settling.
+    best = kept if kept is not None and kept.merit > best.merit - 1 else best
+    return Learned(best.components, Verdict(best.merit, lead, fitter.blur))
 
 
 class _Fitter:
     def __init__(self, cavity: Cavity) -> None:
-        self.residual, self.blur = cavity.residual, cavity.variance
-        self.count = min(cavity.count, LARGEST_COUNT)
-        self.weights = np.full(self.residual.size, 1 / self.count) if cavity.weights is None else cavity.weights
-        self.centre, spread = centre_and_spread(self.residual, cavity.weights)
-        share = min(LEAST_VARIANCE_ERRORS * (2 / self.count) ** 0.5, LARGEST_LEAST_VARIANCE)
-        self.least = share * float(self.blur.mean())
+        self.cells, self.count = _cells(cavity), min(cavity.count, LARGEST_COUNT)
+        self.centre, spread = centre_and_spread(cavity.residual, cavity.weights)
+        self.blur = float(cavity.variance.sum()) / cavity.variance.size
+        self.least = self.blur * min(LEAST_VARIANCE_ERRORS * (2 / self.count) ** 0.5, LARGEST_LEAST_VARIANCE)
         self.core = spread**2 + self.least
 
-    def grow(self, size: int | None, centred: bool) -> _Fit:
-        """Add components one at a time; those of a `centred` mixture all have mean zero."""
-        mean = 0.0 if centred else self.weights @ self.residual
-        variance = self.weights @ (self.residual - mean) ** 2 + self.least
-        best = self.refine(Components(np.ones(1), np.array([mean]), np.array([variance])), centred)
+    def grow(self, size: int | None, centred: bool) -> Iterator[_Fit]:
+        """Fits with one more component each, up to `size` or while that pays. `centred` ones have means of zero."""
+        portion, residual, scatter, _ = self.cells
+        mean = 0.0 if centred else float(portion @ residual)
+        variance = float(portion @ ((residual - mean) ** 2 + scatter)) + self.least
+        best = self.refine([Component(1.0, mean, variance)], centred)
+        yield best
         for _ in range(1, size or MAX_COMPONENTS):
-            fits = (self.refine(start, centred) for start in self.splits(best.components, centred))
-            larger = max(fits, key=lambda fit: fit.merit)
-            if size is None and larger.merit <= best.merit:
-                break
-            best = larger
-        return best
+            rival = best.merit if size is None else -math.inf
+            best = max(self.refine(start, centred, rival) for start in self.splits(best.components, centred))
+            yield best
+            if best.merit <= rival:
+                return
 
-    def splits(self, mixture: Components, centred: bool) -> Iterator[Components]:
+    def splits(self, mixture: list[Component], centred: bool) -> Iterator[list[Component]]:
         """Starts with one more component: a wide one for impulses, and the bulkiest one cut in two for peaks."""
-        weights, means, variances = mixture
-        main = int(np.argmax(weights))
-        wide = 4 * variances[main] + self.least
-        heavy_tailed = Components(np.append(0.85 * weights, 0.15), np.append(means, 0.0), np.append(variances, wide))
+        main, *others = mixture
         # A lone component has been dragged by the impulses, so it restarts from the robust centre.
-        heavy_tailed.means[[main, -1]] = self.centre if weights.size == 1 and not centred else means[main]
-        heavy_tailed.variances[main] = min(variances[main], self.core) / 2
-        yield heavy_tailed
+        centre = main.mean if others or centred else self.centre
+        narrowed = Component(main.weight, centre, min(main.variance, self.core) / 2)
+        wide = Component(0.15, centre, 4 * main.variance + self.least)
+        yield [*(Component(0.85 * c.weight, c.mean, c.variance) for c in (narrowed, *others)), wide]
         if centred:
             return
-        bulkiest = int(np.argmax(weights * np.minimum(variances, 4 * self.core)))
-        shift = 0.85 * np.sqrt(variances[bulkiest])
-        twin = np.append(np.arange(weights.size), bulkiest)
-        cut = Components(weights[twin], means[twin], variances[twin])
-        cut.weights[[bulkiest, -1]] /= 2
-        cut.means[[bulkiest, -1]] += [-shift, shift]
-        cut.variances[[bulkiest, -1]] /= 4
-        yield cut
+        *others, bulkiest = sorted(mixture, key=lambda c: c.weight * min(c.variance, 4 * self.core))
+        shift = 0.85 * math.sqrt(bulkiest.variance)
+        halves = (
+            Component(bulkiest.weight / 2, bulkiest.mean + side, bulkiest.variance / 4) for side in (-shift, shift)
+        )
+        yield [*others, *halves]
 
-    def refine(self, mixture: Components, centred: bool) -> _Fit:
-        """Expectation-maximisation, with a Fisher scoring step for the variances: plain EM crawls when X is large."""
-        weights, means, variances = (part[:, None] for part in mixture)
-        one_draw, reached = 1 / self.count, -np.inf
-        for _ in range(MAX_SWEEPS):
-            deviation, total = self.residual - means, variances + self.blur
-            log_value, share = shares(np.log(weights) + log_normal(deviation, total))
-            before, reached = reached, self.count * float(self.weights @ log_value)
-            if abs(reached - before) < SMALLEST_GAIN:
-                break
-            share *= self.weights
-            trust = total.mean(axis=1, keepdims=True) / total
-            mass = share.sum(axis=1, keepdims=True)
-            weights = (mass + 1e-3 * one_draw) / (1 + 1e-3 * one_draw * mass.size)
-            share *= trust
-            shift = 0.0 if centred else row_dot(share, deviation) / (share.sum(axis=1, keepdims=True) + 1e-9 * one_draw)
-            share *= trust
-            # One imagined draw as wide as the main component keeps the others from collapsing on to a point.
-            power = row_dot(share, (deviation - shift) ** 2 - self.blur)
-            power += one_draw * min(variances[np.argmax(mass), 0], self.core)
-            means = means + shift
-            variances = np.maximum(power / (share.sum(axis=1, keepdims=True) + one_draw), self.least)
-        penalty = (1 if centred else 1.5) * weights.size * np.log(self.count)
+    def refine(self, start: Sequence[Component], centred: bool, rival: float = -math.inf) -> _Fit:
+        """The nearest maximum of the likelihood, unless it is clear on the way that its merit is below a `rival`."""
+        penalty = len(start) * self.cost_of_component(centred)
         penalty += 0 if centred else COST_OF_MEANS * SMALL_SAMPLE / self.count
-        return _Fit(reached - penalty, Components(weights[:, 0], means[:, 0], variances[:, 0]))
+        mixture, scratch = np.array(start), np.empty((len(start) + 2, self.cells.shape[1]))
+        reached = _kernels().refine(
+            self.cells, mixture, scratch, self.count, self.least, self.core, centred, rival + penalty
+        )
+        return _Fit(reached - penalty, sorted(map(Component._make, mixture.tolist()), reverse=True))
+
+    def cost_of_component(self, centred: bool) -> float:
+        """What the information criterion charges for its two or three parameters, in nats."""
+        return (2 if centred else 3) * math.log(self.count) / 2
+
+
+def _cells(cavity: Cavity) -> Array:
+    """The residuals as the kernels take them. Neighbours that share one X are merged, which shortens every sweep."""
+    residual = np.asarray(cavity.residual, float)
+    cells = np.empty((4, residual.size))
+    if cavity.weights is None and cavity.variance.size == 1:
+        fullest = int(FULLEST_CELL * residual.size ** (2 / 3))
+        return cells[:, : _kernels().merge(np.sort(residual), cavity.variance.item(), fullest, cells)].copy()
+    portion = 1 / residual.size if cavity.weights is None else cavity.weights
+    cells[0], cells[1], cells[2], cells[3] = portion, residual, 0, cavity.variance
+    return cells
+
+
+@cache
+def _kernels() -> ModuleType:
+    """Loading numba takes time, so it waits for the first mixture to be learned."""
+    from ..numerics import mixture_numba
+
+    return mixture_numba
