@@ -1,7 +1,7 @@
 """Bayesian inference on dense factor graphs by replicated message passing. Start with `infer`."""
 
 from . import validators
-from .ansatz import BP, RS, Ansatz, OneRSB, ReplicatedVariable, Resummed, Smoother
+from .ansatz import BP, RS, Ansatz, Belief, Coupled, OneRSB, ReplicatedVariable, Resummed, Smoother, Survey
 from .backends import Backend, Messages
 from .experiments import Detector, Study, compare, load_store, simulate
 from .graph import (
@@ -10,6 +10,7 @@ from .graph import (
     Flooding,
     Model,
     RandomOrder,
+    Residual,
     Sample,
     Schedule,
     Sequential,
@@ -47,10 +48,12 @@ __all__ = [
     "Ansatz",
     "Array",
     "Backend",
+    "Belief",
     "BiGaussian",
     "Binary",
     "Cavity",
     "Constellation",
+    "Coupled",
     "DensityEvolution",
     "Detector",
     "FactorGraph",
@@ -71,6 +74,7 @@ __all__ = [
     "Probit",
     "RandomOrder",
     "ReplicatedVariable",
+    "Residual",
     "Result",
     "Resummed",
     "Sample",
@@ -84,6 +88,7 @@ __all__ = [
     "State",
     "StudentT",
     "Study",
+    "Survey",
     "Turn",
     "VariableNode",
     "check_likelihood",

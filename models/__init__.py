@@ -4,5 +4,15 @@ from .bigaussian import BiGaussianCDMA, Series
 from .cdma import CDMA, gold_codes
 from .ilp import IsingLinearPerceptron, Student
 from .mimo import MIMO
+from .storage import PerceptronStorage
 
-__all__ = ["CDMA", "MIMO", "BiGaussianCDMA", "IsingLinearPerceptron", "Series", "Student", "gold_codes"]
+__all__ = [
+    "CDMA",
+    "MIMO",
+    "BiGaussianCDMA",
+    "IsingLinearPerceptron",
+    "PerceptronStorage",
+    "Series",
+    "Student",
+    "gold_codes",
+]

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ..likelihoods import Cavity
+from ..likelihoods import AdditiveNoise, Cavity
 from ..numerics import checks
 from ..numerics.arrays import Array, Field
 from ..priors import Prior
@@ -20,6 +20,9 @@ Parameters: TypeAlias = Mapping[str, float]
 BALANCED = 1e-6
 #: The search for W quadruples its bracket at most this often.
 MAX_WIDENINGS = 20
+#: Additive noise is widened by at most this many times the residuals' power. A root beyond that comes of the 1/n term
+#: at a hard edge, and would wipe out the beliefs.
+WIDEST = 16
 
 
 class Score(NamedTuple):
@@ -29,11 +32,49 @@ class Score(NamedTuple):
     slope: Array
 
 
+class Belief(NamedTuple):
+    """What `Ansatz.variable_side` returns for the K symbols of B frames.
+
+    Attributes
+    ----------
+    log_belief : array
+        ln of the belief in each of the M points, (B, K, M), not normalised.
+    between : array, optional
+        The part of the belief's variance that lies between states, shaped as the field. The factors get its sum through
+        A² as `Cavity.between`.
+    response : array, optional
+        ∂m/∂h, shaped as the field, for the Onsager term. By default it is the belief's variance.
+
+    Examples
+    --------
+    >>> Belief(np.zeros((1, 3, 2))).between is None
+    True
+    """
+
+    log_belief: Array
+    between: Array | None = None
+    response: Array | None = None
+
+
 class Ansatz(ABC):
     """A replica structure: its message, the tuning of its free parameters, and its covariance matrix.
 
     A subclass supplies `message`. It then gets its slope by a central difference and its width W from the paper's
     condition E = F, on every backend and in the theory.
+
+    One that overrides `variable_side` or `controls`, or finds one solution, is *two-sided*, and runs on `dense` alone.
+
+    Attributes
+    ----------
+    trusts_likelihood : bool
+        Whether it never mends the stated noise. A model then tells it a level, as it does `BP`.
+    finds_one_solution : bool
+        Whether it seeks one vector of symbols and not the marginals. A run then stops as soon as its estimate explains
+        every observation, and warns that its beliefs are not the posterior's.
+    default_iterations : int or None
+        The iterations that it needs, if that is more than a run or a sweep would allow.
+    default_damping : float or None
+        The damping that it needs, if not the backend's.
 
     Examples
     --------
@@ -45,6 +86,10 @@ class Ansatz(ABC):
     """
 
     __slots__ = ()
+    trusts_likelihood: ClassVar[bool] = False
+    finds_one_solution: ClassVar[bool] = False
+    default_iterations: ClassVar[int | None] = None
+    default_damping: ClassVar[float | None] = None
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
@@ -93,7 +138,7 @@ class Ansatz(ABC):
         """
         return {"W": width}
 
-    def score(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> Score:
+    def score(self, smoother: Smoother, cavity: Cavity, parameters: Parameters) -> tuple[Array, ...]:
         """The message and its slope, by default from a central difference.
 
         Parameters
@@ -104,14 +149,11 @@ class Ansatz(ABC):
         Returns
         -------
         value, slope : array
-            g and −∂g/∂u, (S,) each, as a named tuple.
+            g and −∂g/∂u, (S,) each, as a named tuple. A two-sided ansatz may return a third array, the variance of g
+            between states. Its `variable_side` gets the sum of that through A².
         """
         step = smoother.difference_step
-        shifted = Cavity(
-            np.tile(cavity.observation, 3),
-            (cavity.mean + np.array([[0], [-step], [step]])).ravel(),
-            cavity.variance if cavity.variance.size == 1 else np.tile(cavity.variance, 3),
-        )
+        shifted = cavity.shifted(np.array([[0], [-step], [step]]))
         values = checks.checked_return(self, "message", self.message(smoother, shifted, parameters), shifted.mean.shape)
         value, below, above = values.reshape(3, -1)
         return Score(value, (below - above) / (2 * step))
@@ -133,14 +175,15 @@ class Ansatz(ABC):
 
         @cache
         def imbalance(width: float) -> float:
-            value, slope = self.score(smoother, sample, self.parameters(smoother, width))
+            value, slope, *_ = self.score(smoother, sample, self.parameters(smoother, width))
             power = sample.average(value**2)
             return sample.average(slope) / power - 1 if power > 0 else 0.0
 
         low, high = 0.0, smoother.spread**2
         if imbalance(low) < -BALANCED:
-            tried = [low]
-            for _ in range(MAX_WIDENINGS):
+            tried, is_additive = [low], isinstance(smoother.likelihood, AdditiveNoise)
+            widest = WIDEST * max(high, sample.average(sample.residual**2)) if is_additive else np.inf
+            while len(tried) <= MAX_WIDENINGS and high <= widest:
                 if imbalance(high) >= 0:
                     width = brentq(imbalance, low, high, xtol=1e-7 * high, rtol=1e-5, disp=False)
                     return {**self.parameters(smoother, float(width)), "scale": 1.0}
@@ -150,7 +193,7 @@ class Ansatz(ABC):
         return {**self.parameters(smoother, low), "scale": 1 + imbalance(low) if imbalance(low) > -1 else 1.0}
 
     def log_belief(self, prior: Prior, field: Field, log_weights: Array | None) -> Array:
-        """The variable side: ln of the belief in each point, given the cavity field. By default it is the prior's.
+        """ln of the belief in each point, given the cavity field alone. By default it is the prior's.
 
         Parameters
         ----------
@@ -168,8 +211,57 @@ class Ansatz(ABC):
         """
         return prior.log_belief(field, log_weights)
 
+    def variable_side(
+        self,
+        prior: Prior,
+        field: Field,
+        log_weights: Array | None,
+        between: Array | None,
+        controls: Mapping[str, Array],
+    ) -> Belief:
+        """The belief, for an ansatz that needs more than `log_belief` is given, or sends more than it returns.
+
+        Parameters
+        ----------
+        prior, field, log_weights
+            As for `log_belief`, for B frames, in double precision.
+        between : array or None
+            Γ_b, the sum through A² of the third array from `score`; it broadcasts against the field. None at the start,
+            or if there is no such array.
+        controls : mapping of str to array
+            From `controls`, (B, 1) each.
+
+        Returns
+        -------
+        Belief
+        """
+        return Belief(self.log_belief(prior, field, log_weights))
+
+    def controls(self, previous: Mapping[str, Array] | None, stability: Array) -> Mapping[str, Any]:
+        """Parameters that follow a course from one iteration to the next. No run converges while they change.
+
+        `message` and `score` find them among their `parameters`, and so does a result.
+
+        Parameters
+        ----------
+        previous : mapping of str to array, or None
+            Those of the last iteration, (B, 1) each; None at the start.
+        stability : array
+            λ of the last iteration, (B, 1); 0 before there is one.
+
+        Returns
+        -------
+        mapping of str to float or array
+            Numbers, or arrays (B, 1). By default there are none.
+        """
+        return {}
+
     def replica_covariance(self, size: int, variance: float, parameters: Parameters) -> Array:
-        """The covariance of the field among replicas.
+        """The paper's Υ, the covariance of the field among replicas.
+
+        Its entries hold to leading order in one over the number of replicas, which the paper takes to infinity. For
+        few replicas it is only formal, and has a negative eigenvalue if an entry off the diagonal exceeds X. The
+        messages never use the matrix, only the variances X, V and W that it is made from.
 
         Parameters
         ----------

@@ -1,12 +1,11 @@
 """The four replica structures."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 import attrs
 import numpy as np
 
-from ..likelihoods import Cavity, Gaussian, Likelihood
+from ..likelihoods import Cavity
 from ..numerics import checks
 from ..numerics.arrays import Array
 from .base import Ansatz, Parameters, Score
@@ -47,6 +46,11 @@ class BP(Resummed):
     >>> float(fg.infer([[1.0]], [0.5], likelihood=fg.Gaussian(1.0), ansatz=BP(), backend="edges").llr[0].round(6))
     1.0
     """
+
+    @property
+    def trusts_likelihood(self) -> bool:  # type: ignore[override]
+        """True, though not for a subclass, which may tune."""
+        return type(self) is BP
 
     def tune(self, smoother: Smoother) -> Parameters:
         """W = 0 and a scale of 1, whatever the data."""
@@ -144,7 +148,10 @@ class OneRSB(Ansatz):
         return np.asarray(first + third * within / (2 * parameters["n"] * np.maximum(1 - second * within, 0.05)))
 
     def replica_covariance(self, size: int, variance: float, parameters: Parameters) -> Array:
-        """For `size` blocks of n: X on the diagonal, V/n within a block and (V − R)/(n·size) between blocks."""
+        """For `size` blocks of n: X on the diagonal, V/n within a block and (V − R)/(n·size) between blocks.
+
+        One eigenvalue is X − V/n, so for small blocks the matrix is only formal, as `Ansatz.replica_covariance` says.
+        """
         checks.check_count("size", size)
         block = np.arange(size * self.replicas) // self.replicas
         between = (parameters["V"] - parameters["R"]) / size
@@ -153,28 +160,18 @@ class OneRSB(Ansatz):
         return covariance
 
 
-NAMED_ANSATZE: Mapping[str, Ansatz] = {a.name: a for a in (BP(), RS(), OneRSB(), Resummed(), RS("paper"))}
-
-
-def default_ansatz(likelihood: Likelihood) -> Ansatz:
-    """RS estimates an unknown Gaussian level; a stated likelihood is trusted, and a learned one tunes itself."""
-    return RS() if isinstance(likelihood, Gaussian) and likelihood.is_learned else BP()
-
-
-def as_ansatz(choice: Ansatz | str | None) -> Ansatz | None:
-    if isinstance(choice, str) and choice.lower() in NAMED_ANSATZE:
-        return NAMED_ANSATZE[choice.lower()]
-    if choice is None or isinstance(choice, Ansatz):
-        return choice
-    raise ValueError(f"ansatz must be one of {', '.join(NAMED_ANSATZE)}, or an instance such as RS(), not {choice!r}")
-
-
 def is_built_in(ansatz: Ansatz) -> bool:
     return type(ansatz) in (BP, RS, OneRSB, Resummed)
 
 
-def has_variable_side(ansatz: Ansatz) -> bool:
+def has_own_belief(ansatz: Ansatz) -> bool:
     return type(ansatz).log_belief is not Ansatz.log_belief
+
+
+def is_two_sided(ansatz: Ansatz) -> bool:
+    """Whether it sends, or keeps from step to step, more than every backend carries."""
+    kind = type(ansatz)
+    return ansatz.finds_one_solution or (kind.variable_side, kind.controls) != (Ansatz.variable_side, Ansatz.controls)
 
 
 def wants_paper_estimate(ansatz: Ansatz) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
 from ..likelihoods.base import interpolated
-from ..numerics.arrays import centre_and_spread, take_frames
+from ..numerics.arrays import centre_and_spread
 from ..numerics.checks import checked_return
 from ..numerics.quadrature import Smoothed
 from .saddle import SaddleSolver
@@ -79,9 +79,7 @@ class Smoother:
     @cached_property
     def ordered(self) -> Cavity:
         """The sample by falling residual. Averages do not mind, and table look-ups run several times faster."""
-        sample, order = self.sample, np.argsort(-self.sample.residual)
-        y, mean, variance = (take_frames(part, order) for part in (sample.observation, sample.mean, sample.variance))
-        return Cavity(y, mean, variance, take_frames(sample.weights, order))
+        return self.sample.take(np.argsort(-self.sample.residual))
 
     @cached_property
     def spread(self) -> float:

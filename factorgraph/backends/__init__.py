@@ -9,12 +9,13 @@ from .exact import Exact
 from .gram import Gram
 from .nodes import Nodes
 from .search import Search
+from .two_sided import TwoSidedDense
 
 #: Each name's backends. They give the same answer, and the first with no obstacle is the fastest.
 BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "nodes": (Nodes,),
     "edges": (Edges,),
-    "dense": (Gram, Dense),
+    "dense": (TwoSidedDense, Gram, Dense),
     "covariance": (GaussianCovariance, Covariance),
     "matched": (MatchedFilter,),
     "lmmse": (LinearMMSE,),

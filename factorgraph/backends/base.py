@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import attrs
 import numpy as np
 
-from ..channels import InputChannel, OutputChannel, Tuning
+from ..channels import Beyond, InputChannel, OutputChannel, Tuning
 from ..graph import FactorGraph, Turn
 from ..graph.operator import Operator
 from ..numerics.arrays import Array, Field, Moments, as_index, take_frames
@@ -48,6 +48,8 @@ class Messages(NamedTuple):
         The backend's own. Arrays have the frames first, so that frames which have stopped can be dropped.
     sums : object or None
         The marginals, from a built-in backend that sums over the symbols and so has no `field`.
+    beyond : object or None
+        What a two-sided ansatz sends beside the above, on `dense`.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class Messages(NamedTuple):
     tuning: Tuning | None = None
     memory: Any = None
     sums: Sums | None = None
+    beyond: Beyond | None = None
 
 
 #: Stands where an array that all frames would have is not kept.
@@ -119,6 +122,8 @@ class Backend(ABC):
     #: Whether its messages are sent by the graph's node objects.
     uses_nodes: ClassVar[bool] = False
     uses_ansatz: ClassVar[bool] = True
+    #: Whether it carries what a two-sided ansatz sends.
+    runs_two_sides: ClassVar[bool] = False
     #: Whether its first iteration is its answer.
     is_direct: ClassVar[bool] = False
     #: Whether it knows only the noise's power, whatever the likelihood.
@@ -172,7 +177,7 @@ class Backend(ABC):
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         """The messages, each (B,), that last went to the variable and to the factor."""
-        raise ValueError(f"the {self.name} backend keeps no messages on edges; use nodes, edges or dense")
+        raise ValueError(f"the {self.name} backend keeps no messages on edges; use dense, covariance or edges")
 
     def frames_a_block(self) -> int:
         """How many frames to run together: enough to share each call's overhead, few enough to stay in the cache."""

@@ -1,6 +1,6 @@
 """Approximate message passing (AMP): N + K numbers, and two matrix products a step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Exchange(NamedTuple):
     score: Score
     #: Aᵀg, if it came with the score.
     adjoint: Array | None = None
+    #: Of a two-sided ansatz: G_b, and the controls that the factors sent under.
+    between: Array | None = None
+    controls: Any = None
 
 
 class Exchanges(NamedTuple):
@@ -34,18 +37,26 @@ class Dense(Backend):
         X = self.operator.field_variance(variance)  # X = A²(1 − m²)
         u = self.forward(m)  # u = A·m − X·g
         if previous is not None:
-            u -= X * previous.score.value  # The Onsager term.
+            u -= self.onsager(messages, X) * previous.score.value
             # u and X are linear in the variables' messages, so this damps those.
             m, u, X = damp((previous.sent, previous.u, messages.cavity.variance), (m, u, X), self.damping)
         return self.answer(messages, m, Moments(u, X), previous)  # g = g(y, u; X)
 
     def variables_send(self, messages: Messages, turn: Turn) -> Messages:
-        m, _, (g, slope), adjoint = latest = messages.memory.latest
+        latest = messages.memory.latest
+        field = self.cavity_field(latest)
+        return Messages(field, self.input(field), messages.cavity, messages.tuning, Exchanges(latest))  # m = tanh h
+
+    def cavity_field(self, exchange: Exchange) -> Field:
+        m, (g, slope), adjoint = exchange.sent, exchange.score, exchange.adjoint
         gamma = self.operator.precision(slope)  # Γ = −Σ A² ∂g/∂u
         h = gamma * m  # h = Aᵀg + Γ·m
         h += self.operator.adjoint(g) if adjoint is None else adjoint
-        field = Field(h, gamma)
-        return Messages(field, self.input(field), messages.cavity, messages.tuning, Exchanges(latest))  # m = tanh h
+        return Field(h, gamma)
+
+    def onsager(self, messages: Messages, variance: Array) -> Array:
+        """The Onsager term's coefficient A²·∂m/∂h, which by Bayes' rule is X."""
+        return variance
 
     def forward(self, m: Array) -> Array:
         """A·m, as a new array. The first m is usually zero, which needs no pass over the matrix."""
@@ -76,7 +87,7 @@ class Dense(Backend):
         latest, heard = messages.memory or (None, None)
         own = to_variable(heard or (latest if messages.field.precision.any() else None))
         cavity = Field(*(total - unit * part[:, None] for total, part in zip(messages.field, own, strict=True)))
-        return to_variable(latest), Moments(*(part[:, variable] for part in self.input(cavity)))
+        return to_variable(latest), Moments(*(part[:, variable] for part in self.input.given(messages.beyond)(cavity)))
 
     def frames_a_block(self) -> int:
         if self.operator.is_array and not self.operator.is_shared:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..ansatz.base import Score
-from ..ansatz.replicas import has_variable_side
+from ..ansatz.replicas import has_own_belief
 from ..channels import Tuning
 from ..numerics.arrays import Array, Field, Moments, take_frames
 from ..numerics.checks import checked_return
@@ -21,7 +21,7 @@ class Nodes(Edges):
     most_edges = 20_000
 
     def obstacle(self) -> str | None:
-        if has_variable_side(self.input.ansatz):
+        if has_own_belief(self.input.ansatz):
             return f"variable nodes follow their prior, and would ignore {type(self.input.ansatz).__name__}.log_belief"
         return super().obstacle()
 

@@ -1,8 +1,18 @@
 """The two sides of message passing: the output channel at the factors, and the input channel at the variables."""
 
 from .closed_forms import input_channel, output_channel
-from .input import InputChannel
+from .input import InputChannel, TwoSidedInput
 from .output import OutputChannel
-from .records import Fitted, Observed, Tuning
+from .records import Beyond, Fitted, Observed, Tuning
 
-__all__ = ["Fitted", "InputChannel", "Observed", "OutputChannel", "Tuning", "input_channel", "output_channel"]
+__all__ = [
+    "Beyond",
+    "Fitted",
+    "InputChannel",
+    "Observed",
+    "OutputChannel",
+    "Tuning",
+    "TwoSidedInput",
+    "input_channel",
+    "output_channel",
+]

@@ -3,21 +3,24 @@
 import attrs
 import numpy as np
 
-from ..ansatz import Ansatz
-from ..ansatz.replicas import has_variable_side, is_built_in, wants_paper_estimate
+from ..ansatz import Ansatz, Survey
+from ..ansatz.replicas import has_own_belief, is_built_in, is_two_sided, wants_paper_estimate
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics.arrays import Array, Field
 from ..priors import Binary, Prior
 from ..priors.base import grid_levels, has_own_rule, moments_of
 from .gaussian import GaussianOutput
-from .input import GridInput, InputChannel, MomentInput, SignInput
+from .input import GridInput, InputChannel, MomentInput, SignInput, TwoSidedInput
 from .output import OutputChannel
 from .records import Observed
+from .survey import GaussianSurveyOutput, SignSurveyInput
 
 
 def output_channel(observed: Observed, likelihood: Likelihood, ansatz: Ansatz, pool: bool) -> OutputChannel:
     if type(likelihood) is Gaussian and is_built_in(ansatz):
         return GaussianOutput(observed=observed, likelihood=likelihood, ansatz=ansatz, pool=pool)
+    if type(likelihood) is Gaussian and type(ansatz) is Survey:
+        return GaussianSurveyOutput(observed=observed, likelihood=likelihood, ansatz=ansatz, pool=pool)
     if wants_paper_estimate(ansatz):
         raise ValueError('noise_estimate="paper" is for plain RS with Gaussian noise; use the default estimate')
     return OutputChannel(observed, likelihood, ansatz, pool)
@@ -27,7 +30,12 @@ def input_channel(
     prior: Prior, ansatz: Ansatz, alphabet: Prior, log_weights: Array | None, symbols: int
 ) -> InputChannel:
     parts = (prior, ansatz, alphabet, log_weights, symbols * (1 + (alphabet is not prior)), prior.power)
-    if has_variable_side(ansatz) or has_own_rule(prior):
+    if is_two_sided(ansatz):
+        if has_own_rule(prior):
+            raise ValueError(f"{type(ansatz).__name__} cannot follow {type(prior).__name__}'s own rule for its beliefs")
+        kind = SignSurveyInput if isinstance(prior, Binary) and type(ansatz) is Survey else TwoSidedInput
+        return kind(*parts, is_bayesian=False)
+    if has_own_belief(ansatz) or has_own_rule(prior):
         return _following_overrides(InputChannel(*parts))
     if isinstance(prior, Binary):
         return SignInput(*parts)
@@ -42,7 +50,7 @@ def _following_overrides(general: InputChannel) -> InputChannel:
     own = kind(*attrs.astuple(first, recurse=False))(probe)
     bayes = moments_of(prior, Prior.log_belief(prior, probe, first.log_weights), probe.field.shape)
     as_points, as_bayes = (np.allclose(own, other, 1e-5, 1e-5 * general.power) for other in (first(probe), bayes))
-    if not as_points and (len(prior.points) > 2 or has_variable_side(general.ansatz)):
+    if not as_points and (len(prior.points) > 2 or has_own_belief(general.ansatz)):
         raise ValueError(f"estimates and LLRs cannot follow {type(prior).__name__}.belief; override log_belief instead")
     return kind(**attrs.asdict(general, recurse=False) | {"is_bayesian": as_points and as_bayes})
 

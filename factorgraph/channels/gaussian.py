@@ -50,6 +50,9 @@ class GaussianOutput(OutputChannel):
         slope = np.broadcast_to(tuning.rule.slope(by_frame), by_frame.shape).reshape(cavity.variance.shape)
         return _score(residual, np.broadcast_to(slope, residual.shape))
 
+    def slope(self, cavity: Moments, tuning: Tuning, between: Array | None) -> Array:
+        return np.asarray(tuning.rule.slope(cavity.variance))
+
     def tune_to_power(self, power: Array, variance: Array) -> tuple[Array, Tuning]:
         floor, mean_power, noise = self.observed.floor, self.observed.row_mean(power), self.fixed_noise
         if noise is not None:

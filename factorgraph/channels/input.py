@@ -5,23 +5,30 @@ points are (B, nodes, M), so 1024-QAM needs 32 numbers an axis, and not 1024 a s
 """
 
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
 from scipy import special
 
-from ..ansatz import Ansatz
+from ..ansatz import Ansatz, Belief
 from ..numerics.arrays import Array, Field, Moments
+from ..numerics.checks import checked_return
 from ..priors import Prior
 from ..priors.base import coordinates, grid_levels, moments_of
 from ..priors.bits import extrinsic_llr
 from ..priors.constellation import join_axes, join_bits
+from .records import Beyond
+
+#: The step of a central difference in h, over the root of the alphabet's power.
+DIFFERENCE_STEP = 1e-4
 
 
 @attrs.frozen(eq=False, slots=False)
 class InputChannel:
     """The prior and the ansatz, on some frames' symbols. Fields are (B, K), or (B, N, K) on edges."""
+
+    is_two_sided: ClassVar[bool] = False
 
     prior: Prior
     ansatz: Ansatz
@@ -59,6 +66,21 @@ class InputChannel:
         has_two = log_belief.shape[-1] == 2
         best = (log_belief[..., 1] > log_belief[..., 0]).view(np.uint8) if has_two else log_belief.argmax(axis=-1)
         return np.asarray(best) if self.alphabet is self.prior else join_axes(self.alphabet, best)
+
+    def estimate(self, log_belief: Array) -> Array:
+        """The most probable points as real coordinates, (B, K)."""
+        return np.asarray(self.points[log_belief.argmax(axis=-1)].reshape(len(log_belief), -1))
+
+    def squared_response(self, field: Field) -> Array:
+        """Σ_j (∂m_i/∂h_j)² over a node's own coordinates, shaped as the field. A difference follows any rule."""
+        h, width, step = field.field.astype(float), self.points.shape[1], DIFFERENCE_STEP / self.power**0.5
+        nudges = step * np.tile(np.eye(width), h.shape[-1] // width)
+        rises = (self(field._replace(field=h + e)).mean - self(field._replace(field=h - e)).mean for e in nudges)
+        return np.asarray(sum(np.square(rise / (2 * step)) for rise in rises))
+
+    def given(self, beyond: Beyond | None) -> Self:
+        """The channel at one moment of a run."""
+        return self
 
     def llr(self, log_belief: Array) -> Array:
         return self._by_symbol(self.alphabet.bit_llr(log_belief))
@@ -128,6 +150,42 @@ class GridInput(InputChannel):
     def _levels(self) -> Array:
         # Rising levels add up in the same order however the points are labelled.
         return np.asarray(grid_levels(self.alphabet) if self.log_weights is None else self.alphabet.points)
+
+
+@attrs.frozen(eq=False, slots=False)
+class TwoSidedInput(InputChannel):
+    """An ansatz's own variable side. Until it is `given` a moment of a run, it has the prior's belief."""
+
+    is_two_sided = True
+    beyond: Beyond | None = None
+
+    def given(self, beyond: Beyond | None) -> Self:
+        return attrs.evolve(self, beyond=beyond)
+
+    def log_belief(self, field: Field) -> Array:
+        return super().log_belief(field) if self.beyond is None else self.respond(field)[0].log_belief
+
+    def respond(self, field: Field) -> tuple[Belief, Moments]:
+        """The ansatz's belief with its response filled in, and its moments, in the field's precision."""
+        assert self.beyond is not None
+        controls, between, shape = self.beyond.controls, self.beyond.between, field.field.shape
+        in_doubles = Field(*(np.asarray(part, float) for part in field))
+        between = None if between is None else between.astype(float)
+        own = Belief(*self.ansatz.variable_side(self.alphabet, in_doubles, self.log_weights, between, controls))
+
+        def checked(part: Array, due: tuple[int, ...]) -> Array:
+            return checked_return(self.ansatz, "variable_side", part, due).astype(field.field.dtype, copy=False)
+
+        log_belief = checked(own.log_belief, (shape[0], shape[1] // self.points.shape[1], len(self.points)))
+        moments = moments_of(self.alphabet, log_belief, shape)
+        between = None if own.between is None else checked(own.between, shape)
+        return Belief(
+            log_belief, between, moments.variance if own.response is None else checked(own.response, shape)
+        ), moments
+
+    def next_controls(self, previous: dict[str, Array] | None, stability: Array) -> dict[str, Array]:
+        controls = self.ansatz.controls(previous, stability)
+        return {name: np.zeros(stability.shape) + value for name, value in controls.items()}
 
 
 class MomentInput(InputChannel):

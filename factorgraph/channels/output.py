@@ -1,12 +1,13 @@
 """The factors' side: from the cavity's mean and variance to g and its slope, for any likelihood and ansatz."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import ClassVar, Self
 
 import attrs
 import numpy as np
 
-from ..ansatz import BP, Ansatz, Smoother
+from ..ansatz import Ansatz, Smoother
 from ..ansatz.base import Parameters, Score
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
 from ..likelihoods.base import interpolated
@@ -27,10 +28,11 @@ class TunedAnsatz:
     smoother: Smoother
     parameters: Parameters
 
-    def score(self, cavity: Cavity) -> Score:
-        value, slope = self.ansatz.score(self.smoother, cavity, self.parameters)
+    def score(self, cavity: Cavity) -> tuple[Array, ...]:
+        """g, its slope, and its variance between states if the ansatz has one."""
+        value, slope, *between = self.ansatz.score(self.smoother, cavity, self.parameters)
         scale = self.parameters.get("scale", 1.0)
-        return Score(scale * value, scale * slope)
+        return scale * value, scale * slope, *(scale**2 * part for part in between)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -48,39 +50,65 @@ class OutputChannel:
 
     def __call__(self, cavity: Moments, previous: Tuning | None) -> tuple[Score, Tuning]:
         """Tune on the rows' cavities, whose variance is (B, N) or (B, 1), and score those rows."""
+        score, _, tuning = self.respond(cavity, previous, None, {})
+        return score, tuning
+
+    def respond(
+        self, cavity: Moments, previous: Tuning | None, between: Array | None, controls: Mapping[str, Array]
+    ) -> tuple[Score, Array | None, Tuning]:
+        """The same for a two-sided ansatz, which is also given V_b and its controls, and also returns G_b."""
         y, informative, _, floor = self.observed
         groups = 1 if self.pool else len(y)
         floors = np.broadcast_to(floor, (len(y), 1))[:, 0]
         informative = np.broadcast_to(True if informative is None else informative, y.shape).reshape(groups, -1)
         rules, scores, figures = [], [], []
-        for group, rows in enumerate(_cavities(y, Moments(cavity.mean, cavity.variance + floor), groups)):
+        for group, rows in enumerate(_cavities(y, Moments(cavity.mean, cavity.variance + floor), groups, between)):
             sample = _sample(rows, informative[group])
             before = None if previous is None or previous.fitted is None else previous.fitted[group].likelihood
-            rules.append(self.tune(sample, before, float(floors[group])))
+            own = {name: values[group].item() for name, values in controls.items()}
+            rules.append(self.tune(sample, before, float(floors[group]), own))
             scores.append(rules[-1].score(rows))
-            slope = float(scores[-1].slope.mean())
-            misfit = float(np.mean(scores[-1].value ** 2)) / slope if slope > 0 else np.inf
+            slope = float(scores[-1][1].mean())
+            misfit = float(np.mean(scores[-1][0] ** 2)) / slope if slope > 0 else np.inf
             figures.append([sample.excess_variance(), sample.average(sample.residual**2), misfit])
         noise, power, misfits = np.array(figures).T[..., None]
-        return _joined(scores, y.shape, y.dtype), Tuning(
+        g, slopes, *spread = _joined(scores, y.shape, y.dtype)
+        tuning = Tuning(
             noise.astype(y.dtype) if isinstance(self.likelihood, AdditiveNoise) else None,
             power,
             None if self.likelihood.is_learned else misfits,
             object_array([Fitted(rule.smoother.likelihood, rule.parameters) for rule in rules]),
             rule=object_array(rules),
         )
+        return Score(g, slopes), next(iter(spread), None), tuning
 
     def score(self, observations: Array, cavity: Moments, tuning: Tuning) -> Score:
         """g and its slope under a step's tuning, for any arrays (B, …) that broadcast."""
         pairs = zip(tuning.rule, _cavities(observations, cavity, len(tuning.rule)), strict=True)
         shape = np.broadcast_shapes(observations.shape, cavity.mean.shape)
-        return _joined([rule.score(rows) for rule, rows in pairs], shape, cavity.mean.dtype)
+        return Score(*_joined([rule.score(rows) for rule, rows in pairs], shape, cavity.mean.dtype))
 
-    def tune(self, sample: Cavity, previous: Likelihood | None, floor: float) -> TunedAnsatz:
+    def slope(self, cavity: Moments, tuning: Tuning, between: Array | None) -> Array:
+        """The slope of g in the rows, (B, N) or (B, 1), under a step's tuning."""
+        y, floor = self.observed.values, self.observed.floor
+        cavities = _cavities(y, Moments(cavity.mean, cavity.variance + floor), len(tuning.rule), between)
+        return np.reshape([rule.score(rows)[1] for rule, rows in zip(tuning.rule, cavities, strict=True)], y.shape)
+
+    def explains(self, field: Array) -> tuple[Array, Array]:
+        """Which observations a field (B, N) explains, in that no field near it does better, and which it rules out."""
+        y, signal_power = self.observed.values, self.observed.signal_power
+        if self.likelihood.is_learned:
+            return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
+        # Only a hard constraint has a flat top. A field that rounding alone keeps off the edge is on it.
+        near = field + np.sqrt(signal_power * np.finfo(y.dtype).eps) * np.array([-1, 1])[:, None, None]
+        below, above = self.likelihood.log_probability(y, near)
+        return (below == above) & np.isfinite(below), np.isneginf(below) | np.isneginf(above)
+
+    def tune(self, sample: Cavity, previous: Likelihood | None, floor: float, controls: Parameters) -> TunedAnsatz:
         """Learn the likelihood from a sample of rows or of quadrature nodes, and tune the ansatz on it."""
         likelihood = self.likelihood.learn(sample, previous) if self.likelihood.is_learned else self.likelihood
         smoother = Smoother(likelihood, sample, floor)
-        return TunedAnsatz(self.ansatz, smoother, self.ansatz.tune(smoother))
+        return TunedAnsatz(self.ansatz, smoother, {**self.ansatz.tune(smoother), **controls})
 
     def tune_to_power(self, power: Array, variance: Array) -> tuple[Array, Tuning]:
         """If it `is_gaussian`: the slope of g and the tuning, from the squared residuals and X, (B, N) or (B, 1)."""
@@ -96,7 +124,7 @@ class OutputChannel:
         fields = np.broadcast_to(field, (-(-TYPICAL_DRAWS // field.shape[1]), *field.shape))
         try:
             drawn = self.likelihood.log_probability(self.likelihood.observe(fields, np.random.default_rng(0)), fields)
-        except NotImplementedError:  # Inference alone can do without a sampler.
+        except (NotImplementedError, ValueError):  # Message passing needs no sampler, and no density at zero noise.
             return np.zeros(len(field), bool)
         rows, fit = field.shape[1], self.likelihood.log_probability(self.observed.values, field).sum(axis=1)
         drawn = np.where(np.isfinite(drawn), drawn, 0)
@@ -123,7 +151,7 @@ class OutputChannel:
     @cached_property
     def trusts(self) -> bool:
         """Whether the likelihood is taken as stated, with nothing tuned or learned."""
-        return type(self.ansatz) is BP and not self.likelihood.is_learned
+        return self.ansatz.trusts_likelihood and not self.likelihood.is_learned
 
     @property
     def pools_gaussian_level(self) -> bool:
@@ -144,15 +172,19 @@ class OutputChannel:
         return attrs.evolve(self, observed=take_frames(self.observed, frames))
 
 
-def _cavities(observations: Array, cavity: Moments, groups: int) -> list[Cavity]:
+def _cavities(observations: Array, cavity: Moments, groups: int, between: Array | None = None) -> list[Cavity]:
     y, mean = np.broadcast_arrays(observations, cavity.mean)
-    variance = cavity.variance if cavity.variance.size == groups else np.broadcast_to(cavity.variance, mean.shape)
-    parts = (np.asarray(part, float).reshape(groups, -1) for part in (y, mean, variance))
-    return [Cavity(*group) for group in zip(*parts, strict=True)]
+
+    def by_group(part: Array) -> Array:
+        return np.asarray(part if part.size == groups else np.broadcast_to(part, y.shape), float).reshape(groups, -1)
+
+    spreads = [None] * groups if between is None else list(by_group(between))
+    parts = zip(by_group(y), by_group(mean), by_group(cavity.variance), spreads, strict=True)
+    return [Cavity(y, u, X, between=spread) for y, u, X, spread in parts]
 
 
-def _joined(scores: list[Score], shape: tuple[int, ...], dtype: Precision) -> Score:
-    return Score(*(np.array(part, dtype).reshape(shape) for part in zip(*scores, strict=True)))
+def _joined(scores: list[tuple[Array, ...]], shape: tuple[int, ...], dtype: Precision) -> list[Array]:
+    return [np.array(part, dtype).reshape(shape) for part in zip(*scores, strict=True)]
 
 
 def _sample(cavity: Cavity, informative: Array) -> Cavity:
@@ -163,4 +195,4 @@ def _sample(cavity: Cavity, informative: Array) -> Cavity:
         # A likelihood that has not seen a wild residual would believe it.
         wildest = rows[np.argpartition(np.abs(cavity.residual[rows]), -WILDEST)[-WILDEST:]]
         rows = np.union1d(np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False), wildest)
-    return Cavity(cavity.observation[rows], cavity.mean[rows], take_frames(cavity.variance, rows))
+    return cavity.take(rows)

@@ -1,4 +1,4 @@
-"""What an output channel is given, and what it finds."""
+"""What the channels are given, and what they find."""
 
 from typing import Any, NamedTuple
 
@@ -50,6 +50,24 @@ class Tuning(NamedTuple):
     provisional: Array | None = None
     #: The channel's own record of how the factors send in this step.
     rule: Any = None
+    #: A two-sided ansatz's controls, where `fitted` does not hold them.
+    controls: Any = None
+
+
+class Beyond(NamedTuple):
+    """What a two-sided ansatz has beyond means and variances. Every array has the frames first."""
+
+    #: The first two are what the belief rests on beside the field: the controls, (B, 1) each, and Γ_b.
+    controls: dict[str, Array]
+    between: Array | None = None
+    #: d_b and ∂m/∂h, (B, K), and V_b.
+    of_symbols: Array | None = None
+    response: Any = None
+    of_rows: Any = None
+    #: (B,) each: whether the controls still change; whether the estimate explains every observation, or rules one out.
+    is_moving: Array | np.bool | bool = True
+    is_solved: Array | np.bool | bool = False
+    is_impossible: Array | np.bool | bool = False
 
 
 @attrs.frozen

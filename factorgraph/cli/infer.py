@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 from .. import files, scheduler
-from ..ansatz.replicas import NAMED_ANSATZE
+from ..ansatz.named import NAMED_ANSATZE
 from ..backends import BACKENDS
 from ..experiments.tables import aligned, cell
 from ..files.atomic import check_destination
@@ -28,6 +28,7 @@ FIELDS = (
     "extrinsic",
     "log_evidence",
     "kept_share",
+    "stability",
 )
 SYMBOLS_SHOWN = 10
 READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "decimal", "header", "index_column")
@@ -54,7 +55,13 @@ READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "dec
     help="Naming one takes the noise as a guess.",
 )
 @click.option("--backend", type=click.Choice(["auto", *BACKENDS]), default="auto", show_default=True)
-@click.option("--iterations", "--max-iterations", "max_iterations", default=DEFAULT_ITERATIONS, show_default=True)
+@click.option(
+    "--iterations",
+    "--max-iterations",
+    "max_iterations",
+    type=int,
+    help=f"[default: {DEFAULT_ITERATIONS}, or more for coupled]",
+)
 @click.option("--tolerance", default=DEFAULT_TOLERANCE, show_default=True, help="0 runs all the iterations.")
 @click.option("--damping", type=float, help="The weight of the old message.  [default: the backend's]")
 @click.option("--pool", is_flag=True, help="Estimate the noise from all frames together.")
@@ -144,7 +151,10 @@ def _table(result: scheduler.Result, likelihood: Likelihood) -> str:
         ["iterations", f"at most {np.max(result.iterations)}" if several else str(result.iterations)],
         ["noise variance", cell(noise) + " on average" * several],
     ]
-    summary.append(["log evidence", cell(float(np.sum(result.log_evidence))) + " in all" * several])
+    if result.log_evidence is not None:
+        summary.append(["log evidence", cell(float(np.sum(result.log_evidence))) + " in all" * several])
+    if np.any(result.stability):
+        summary.append(["stability", cell(float(np.mean(result.stability))) + " on average" * several])
     if "search" in result.backend:
         summary.append(["weight kept", f"{np.mean(result.kept_share):.1%}" + " on average" * several])
     if not isinstance(likelihood, Gaussian):

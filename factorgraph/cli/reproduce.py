@@ -15,8 +15,8 @@ from . import options
 def reproduce(figures: tuple[str, ...], folder: Path, full: bool, workers: int) -> None:
     """Write the paper's results as pictures, each with its numbers in CSV.
 
-    FIGURE is cdma, perceptron, phase-diagram, convergence, finite-size, bigaussian, replicated-graph or potential;
-    by default all of them.
+    FIGURE is cdma, instability, perceptron, phase-diagram, convergence, finite-size, bigaussian, replicated-graph or
+    potential; by default all of them.
     """
     from ..experiments import paper
 

@@ -14,7 +14,7 @@ from . import options
 
 
 @click.command("theory", help="Predict error rates and thresholds by density evolution.")
-@options.ansatz_names("bp, rs, 1rsb, resummed, or a model's own.")
+@options.ansatz_names("bp, rs, 1rsb, resummed, survey, or a model's own.")
 @click.option("--iterations", type=int, help="Steps to take.  [default: until it converges]")
 @click.option("--start", type=click.Choice(["ignorance", "solution"]), default="ignorance", show_default=True)
 @options.plot
@@ -34,10 +34,11 @@ def _template(
 
 def _table(rows: list[dict[str, Any]]) -> str:
     swept = [name for name in rows[0]["point"] if name not in ("load", "noise_variance")]
-    lines = [[*swept, "load", "noise", "ansatz", "BER", "steps", "algorithmic", "optimal", "coexistence"]]
+    lines = [[*swept, "load", "noise", "ansatz", "BER", "steps", "stability", "algorithmic", "optimal", "coexistence"]]
     for row in rows:
         steps = f"{row['iterations']}{'' if row['converged'] else '+'}"
-        figures = [row["load"], row["noise_variance"], row["ansatz"], row["ber"], steps, *row["thresholds"].values()]
+        figures = [row["load"], row["noise_variance"], row["ansatz"], row["ber"], steps, row["stability"]]
+        figures += row["thresholds"].values()
         lines.append([cell(value) for value in [*(row["point"][name] for name in swept), *figures]])
     notes = ["", "Thresholds are loads."]
     if any(row["thresholds_for"] == "matched" for row in rows):

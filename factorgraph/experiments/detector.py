@@ -6,7 +6,7 @@ from typing import TypeAlias
 import attrs
 
 from ..ansatz import Ansatz
-from ..ansatz.replicas import as_ansatz, default_ansatz
+from ..ansatz.named import as_ansatz, default_ansatz
 from ..backends import BASELINES
 from ..graph import FactorGraph, Flooding, Model, Schedule
 from ..graph.factor_graph import with_likelihood

@@ -41,6 +41,8 @@ class Estimate:
     D_by_iteration: Array
     #: The bits that a decoder gets from each coded bit; None if some of the trials were stored without it.
     information: float | None = None
+    #: For a model with no true symbols: the share of the frames in which every observation is explained.
+    solved_share: float | None = None
     #: Both None in results read from a store.
     model: Model | None = attrs.field(repr=False)
     detector: Detector | None = attrs.field(repr=False)
@@ -86,6 +88,7 @@ def estimate(point: Point, name: str, tally: Tally, model: Model | None, detecto
         margin_by_iteration=np.array([min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]),
         D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
         information=rate(tally.information, tally.bits) if tally.scored_bits == tally.bits else None,
+        solved_share=rate(tally.sets - tally.frame_errors, tally.sets),
         model=model,
         detector=detector,
     )

@@ -8,9 +8,11 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import optimize
 
-from ..ansatz import ReplicatedVariable
+from ..ansatz import ReplicatedVariable, Survey
 from ..graph import FactorGraph, Model, installed_models
+from ..likelihoods import Gaussian
 from ..theory import DensityEvolution, Thresholds
 from . import plots
 from .detector import Detector, Detectors
@@ -20,6 +22,7 @@ from .tables import write_rows
 
 Rows = list[dict[str, Any]]
 INVERSE_LOAD = r"examples a weight, $1/\beta$"
+LEAST_ASSUMED = 5e-4
 
 
 @attrs.frozen
@@ -63,6 +66,35 @@ def _by_iteration(study: Study, title: str) -> tuple[Figure, Rows]:
 def cdma(effort: Effort) -> tuple[Figure, Rows]:
     study = effort.simulate(_model("cdma"), {"RS, blind": "rs", "BP, told 0.01": "bp"}, 4000, 100_000)
     return _by_iteration(study, r"CDMA, $N = 2000$, $\beta = 0.25$, $\sigma_0^2 = 0.25$")
+
+
+def instability(_: Effort) -> tuple[Figure, Rows]:
+    figure, (axes,) = plots.panels(1)
+    rows, levels = [], np.geomspace(0.03, 3, 25)
+    for index, (label, ansatz) in enumerate({"BP": None, "survey propagation, s = 0.05": Survey(0.05)}.items()):
+        some = levels if ansatz is None else levels[::3]
+        edges = np.array([_edge_of_stability(level, ansatz) for level in some])
+        axes.plot(some, edges, color=plots.colour(index), label=rf"{label}: $\lambda = 1$")
+        axes.fill_between(some, LEAST_ASSUMED, edges, color=plots.colour(index), alpha=0.2, linewidth=0)
+        rows += [{"ansatz": label, "true": true, "assumed": edge} for true, edge in zip(some, edges, strict=True)]
+    axes.plot(levels, levels, "k:", label="told the truth")
+    axes.plot(0.25, 0.01, "k*", markersize=9, label="the paper's BP")
+    axes.set(xscale="log", yscale="log", xlim=levels[[0, -1]], ylim=(2 * LEAST_ASSUMED, 3))
+    axes.set(xlabel=r"true noise variance $\sigma_0^2$", ylabel=r"assumed noise variance $\sigma^2$")
+    axes.set_title(r"CDMA, $\beta = 0.25$: shaded where messages cannot settle")
+    axes.legend(fontsize=8, loc="upper left")
+    return figure, rows
+
+
+def _edge_of_stability(true: float, ansatz: Survey | None) -> float:
+    """The assumed noise variance below which λ > 1, or `LEAST_ASSUMED` if it is not so even there."""
+
+    def excess(log_assumed: float) -> float:
+        theory = DensityEvolution(Gaussian(true), 0.25, assumed=Gaussian(np.exp(log_assumed)), ansatz=ansatz)
+        return theory.run(tolerance=1e-4 if ansatz else None).stability - 1
+
+    low = np.log(LEAST_ASSUMED)
+    return float(np.exp(optimize.brentq(excess, low, np.log(true), xtol=1e-2) if excess(low) > 0 else low))
 
 
 def bigaussian(effort: Effort) -> tuple[Figure, Rows]:
@@ -167,7 +199,17 @@ def potential(_: Effort) -> tuple[Figure, Rows]:
 
 FIGURES: dict[str, Callable[[Effort], tuple[Figure, Rows]]] = {
     make.__name__.replace("_", "-"): make
-    for make in (cdma, perceptron, phase_diagram, convergence, finite_size, bigaussian, replicated_graph, potential)
+    for make in (
+        cdma,
+        instability,
+        perceptron,
+        phase_diagram,
+        convergence,
+        finite_size,
+        bigaussian,
+        replicated_graph,
+        potential,
+    )
 }
 
 

@@ -28,6 +28,7 @@ Row = TypeVar("Row", Estimate, Prediction)
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "osD^vP*X"
 BER_LABEL, CHANGE_LABEL = "bit error rate", "D, the mean squared change of m"
+SCORES = {"information": "information per coded bit, at most 1", "solved_share": "share of the sets solved"}
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
@@ -57,7 +58,8 @@ def plot_study(
     rows = [row for row in results if row.ber is not None]
     if not rows:
         raise ValueError("no trial has finished, so there is nothing to plot")
-    varied, scored = _varied(rows), information and any(row.information is not None for row in rows)
+    figures = [name for name in SCORES if information and any(getattr(row, name) is not None for row in rows)]
+    varied, scored = _varied(rows), bool(figures)
     figure, axes = panels((1 if varied else 3 if differences else 2) + scored)
     if varied:
         draw_sweep(axes[0], rows, varied, theory)
@@ -66,7 +68,7 @@ def plot_study(
         if differences:
             _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
     if scored:
-        _draw_information(axes[-1], rows, varied)
+        _draw_score(axes[-1], rows, varied, figures[0])
     return figure
 
 
@@ -125,6 +127,8 @@ def predicted(row: Estimate) -> Array | None:
     model, detector = row.model, row.detector
     if model is None or detector is None or detector.backend in BASELINES or model.theory_obstacle() is not None:
         return None
+    if detector.ansatz is not None and detector.ansatz.finds_one_solution:
+        return None
     return theory_of(detector, model).run(row.ber_by_iteration.size).ber_by_iteration
 
 
@@ -140,7 +144,7 @@ def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory
             rates.plot(steps, curve, color=colour(index), linewidth=1, label=f"{row.ansatz}, theory")
         if row.backend not in BASELINES:
             changes.plot(steps, row.D_by_iteration, linewidth=1, label=row.ansatz, **marked(index))
-    for panel, label in ((rates, f"{BER_LABEL}, with 95% intervals"), (changes, CHANGE_LABEL)):
+    for panel, label in ((rates, _errors_label(rows)), (changes, CHANGE_LABEL)):
         panel.set(xlabel="iteration", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         finish(panel)
@@ -163,8 +167,12 @@ def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theo
         if len(lines) == len(curve):
             order, last = np.argsort(places), np.array([line[-1] for line in lines])
             axes.plot(places[order], last[order], color=colour(index), linewidth=1, label=f"{label}, theory")
-    axes.set(xlabel=along.replace("_", " "), ylabel=f"{BER_LABEL}, with 95% intervals")
+    axes.set(xlabel=along.replace("_", " "), ylabel=_errors_label(rows))
     finish(axes, least=min(row.ber or row.ber_interval[1] for row in rows) / 30)
+
+
+def _errors_label(rows: Sequence[Estimate]) -> str:
+    return f"{BER_LABEL if rows[0].solved_share is None else 'share of the labels wrong'}, with 95% intervals"
 
 
 def _along(rows: Sequence[Estimate], varied: Sequence[str]) -> str:
@@ -175,13 +183,13 @@ def _places(curve: Sequence[Estimate], along: str) -> Array:
     return np.array([value if isinstance(value := row.point.get(along), Real) else str(value) for row in curve])
 
 
-def _draw_information(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str]) -> None:
+def _draw_score(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], score: str) -> None:
     along = _along(rows, varied) if varied else "detector"
     for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
         places = _places(curve, along) if varied else np.array([label])
-        order, values = np.argsort(places), np.array([row.information for row in curve], float)
+        order, values = np.argsort(places), np.array([getattr(row, score) for row in curve], float)
         axes.plot(places[order], values[order], linewidth=1, label=label, **marked(index))
-    axes.set(xlabel=along.replace("_", " "), ylabel="information per coded bit, at most 1")
+    axes.set(xlabel=along.replace("_", " "), ylabel=SCORES[score])
     if varied:
         axes.legend(fontsize=8)
     else:

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 
+from ..ansatz.replicas import is_two_sided
 from ..graph import Model
 from ..likelihoods import Gaussian, Likelihood
 from ..theory import CriticalPoint, Thresholds, Trajectory
@@ -51,7 +52,8 @@ def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Pr
                 theory = theory_of(detector, varied, load)
                 matched = attrs.evolve(theory, assumed=None, ansatz=None)
                 # Under any other mismatch, each point of the search would be a long iteration of its own.
-                own = theory.is_matched or type(theory.true) is type(theory.assumed) is Gaussian
+                is_plain = detector.ansatz is None or not is_two_sided(detector.ansatz)
+                own = theory.is_matched or (is_plain and type(theory.true) is type(theory.assumed) is Gaussian)
                 subject = theory if own else matched
                 key = repr([point, subject.true, None if subject.is_matched else detector.name])
                 if key not in thresholds:
@@ -60,11 +62,16 @@ def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Pr
                 if family not in ends:
                     ends[family] = matched.critical_point(partial(_true_likelihood, varied))
                 place = point if load is None else {**point, "load": load}
-                level = getattr(theory.true, "variance", varied.true_noise_variance())
+                level = _noise_level(theory.true, varied)
                 trajectory, whose = theory.run(**run), "detector" if own else "matched"
                 found = (trajectory, thresholds[key], ends[family], whose)
                 predictions.append(Prediction(place, detector.name, theory.load, level, *found))
     return predictions
+
+
+def _noise_level(true: Any, model: Model) -> float:
+    has_field = attrs.has(type(true)) and "variance" in attrs.fields_dict(type(true))
+    return float(true.variance if has_field else model.true_noise_variance())
 
 
 def _true_likelihood(model: Model, level: float) -> Likelihood:

@@ -1,6 +1,7 @@
 """Which of a job's algorithms have changed since release 1.0.0, so that old counts and new ones never mix."""
 
 from ..backends import BACKENDS
+from ..likelihoods import Gaussian, GaussianMixture, Likelihood
 from ..priors import Prior
 from ..priors.base import has_own_rule
 from ..scheduler import policy
@@ -12,7 +13,7 @@ def revisions(job: Job) -> dict[str, int]:
     """The revision of each part that may run, where that is not its first."""
     found: dict[str, int] = {}
     for detector in job.detectors:
-        found |= _of_detector(detector)
+        found |= _of_detector(detector) | _of_noise(detector, job.tolerance)
     prior = job.model.prior()
     if has_own_rule(prior) or type(prior).labels is not Prior.labels:
         found["prior"] = 2
@@ -26,3 +27,14 @@ def _of_detector(detector: Detector) -> dict[str, int]:
     names = policy.candidates(is_free) if detector.backend == "auto" else [detector.backend]
     found = {name: max(kind.revision for kind in BACKENDS[name]) for name in names}
     return found | ({"policy": policy.REVISION} if is_free else {})
+
+
+def _of_noise(detector: Detector, tolerance: float) -> dict[str, int]:
+    """Smoothing by quadrature and learning a mixture have changed, and a run that swings is now damped."""
+    noise = detector.likelihood
+    assert noise is not None
+    is_numerical = type(noise).smoothed is Likelihood.smoothed or (
+        isinstance(noise, GaussianMixture) and noise.is_learned
+    )
+    may_be_damped = tolerance > 0 and detector.backend == "auto" and type(noise) is not Gaussian
+    return {"noise": 2} if is_numerical or may_be_damped else {}

@@ -23,7 +23,7 @@ class Study:
     ----------
     results : tuple of Estimate
         One for each point and detector, with `point`, `ansatz` (the detector's name), `ber`, `ber_interval`,
-        `information`, `ser`, `frame_error_rate`, counts, and figures by iteration.
+        `information`, `ser`, `frame_error_rate`, `solved_share`, counts, and figures by iteration.
     differences : tuple of Difference
         Each detector's bit error rate less each earlier one's, on the same trials.
     interrupted : bool
@@ -69,7 +69,7 @@ class Study:
             numbered = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
             failures = "; ".join(row.pop("failures"))
             # Columns that came later stand last, so that the others keep their places.
-            later = {"information": row.pop("information")}
+            later = {name: row.pop(name) for name in ("information", "solved_share")}
             rows.append(
                 {**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered, **later}
             )
@@ -87,36 +87,12 @@ class Study:
         def place(point: Point) -> list[str]:
             return [cell(point.get(name)) for name in swept]
 
-        rates = [
-            [
-                *swept,
-                "ansatz",
-                "BER",
-                "95% interval",
-                "information",
-                "errors",
-                "trials",
-                "failed",
-                "converged",
-                "ms/trial",
-            ]
+        lines = [_columns(row) for row in self.results]
+        names = list(dict.fromkeys(name for line in lines for name in line)) or ["ansatz"]
+        rates = [[*swept, *names]] + [
+            [*place(row.point), *(line.get(name, "-") for name in names)]
+            for row, line in zip(self.results, lines, strict=True)
         ]
-        for row in self.results:
-            counts = [f"{count:,}" for count in (row.bit_errors, row.trials, row.failed)]
-            converged = "-" if row.converged_share is None else f"{row.converged_share:.0%}"
-            time = f"{1e3 * row.seconds / max(row.trials, 1):.1f}"
-            rates.append(
-                [
-                    *place(row.point),
-                    row.ansatz,
-                    cell(row.ber),
-                    cell(row.ber_interval),
-                    cell(row.information),
-                    *counts,
-                    converged,
-                    time,
-                ]
-            )
         paired = [[*swept, "on the same trials", "difference", "95% interval"]] + [
             [*place(row.point), f"{row.ansatz} − {row.reference}", cell(row.difference), cell(row.interval)]
             for row in self.differences
@@ -132,3 +108,19 @@ class Study:
 
         tables = (line(head, "th") + "".join(line(row, "td") for row in rows) for head, *rows in self._tables())
         return "".join(f"<table>{table}</table>" for table in tables)
+
+
+def _columns(row: Estimate) -> dict[str, str]:
+    """A result's cells in the table, by heading."""
+    has_truth = row.solved_share is None
+    return {
+        "ansatz": row.ansatz,
+        "BER" if has_truth else "wrong labels": cell(row.ber),
+        "95% interval": cell(row.ber_interval),
+        **({"information": cell(row.information)} if has_truth else {"solved": f"{row.solved_share:.0%}"}),
+        "errors": f"{row.bit_errors:,}",
+        "trials": f"{row.trials:,}",
+        "failed": f"{row.failed:,}",
+        "converged": "-" if row.converged_share is None else f"{row.converged_share:.0%}",
+        "ms/trial": f"{1e3 * row.seconds / max(row.trials, 1):.1f}",
+    }

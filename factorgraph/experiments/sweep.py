@@ -12,6 +12,7 @@ import numpy.typing as npt
 from ..graph import Model
 from ..numerics import checks
 from ..numerics.progress import Progress, progress_bar
+from ..scheduler.request import enough_iterations
 from .detector import Detectors, resolve
 from .estimates import differences, estimate
 from .ledger import Ledger, StoppingRule
@@ -60,7 +61,7 @@ def simulate(
     precision : float, optional
         A point stops once every interval is within ± this share of its error rate.
     iterations : int, optional
-        The steps that a frame takes; by default the model's.
+        The steps that a frame takes; by default the model's, or as many as an ansatz needs.
     tolerance : float
         A frame stops sooner once D is below this.
     frames : int
@@ -90,7 +91,10 @@ def simulate(
     (10000, True)
     """
     checks.check_instance("model", model, Model, "CDMA()")
-    iterations = model.default_iterations if iterations is None else iterations
+    ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
+    cases = [(point, varied, resolve(varied, ansatze)) for point, varied in points(model, over or {})]
+    if iterations is None:
+        iterations = enough_iterations((detector.ansatz for detector in cases[0][2]), model.default_iterations)
     for name, count in {"trials": trials, "iterations": iterations, "frames": frames, "workers": workers}.items():
         checks.check_count(name, count)
     checks.check_count("seed", seed, 0)
@@ -99,12 +103,11 @@ def simulate(
         warnings.warn(text, checks.InferenceWarning, stacklevel=2)
     if np.dtype(dtype).name not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
-    ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
     rule = StoppingRule(errors, precision)
     settings: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance, "frames": frames, "seed": seed}
     jobs = [
-        (point, Job(model=varied, detectors=resolve(varied, ansatze), dtype=np.dtype(dtype).name, **settings))
-        for point, varied in points(model, over or {})
+        (point, Job(model=varied, detectors=detectors, dtype=np.dtype(dtype).name, **settings))
+        for point, varied, detectors in cases
     ]
     for _, job in jobs:
         job.check()

@@ -57,6 +57,8 @@ class Tally:
     #: The information in the LLRs, and the bits that it is summed over. Release 1.0.0 stored neither.
     information: float = _sum()
     scored_bits: int = _sum()
+    #: The frames that were sets of labels to explain, with no true symbols. Their "bits" and "symbols" are the labels.
+    sets: int = _sum()
 
     @classmethod
     def of(cls, errors: Array, **sums: Any) -> Self:

@@ -12,18 +12,19 @@ from ..graph import FactorGraph, Model, Sample
 from ..graph.model import MOST_UNPACKED_ENTRIES
 from ..numerics.arrays import Array
 from ..numerics.packed import PackedMatrix
-from ..priors.base import nearest
-from ..priors.bits import information
 from ..scheduler import policy
-from ..scheduler.parts import gather
-from ..scheduler.run import half_steps
+from ..scheduler.solver import solve
+from ..scheduler.stepping import half_steps
 from .detector import Detector, request_of
+from .scoring import score
 from .tally import Tally, add_each
 
 #: From this size on, a packed ±1 matrix is faster than a plain one.
 SMALLEST_PACKED = 2**17
 #: Trials are solved together, as frames, up to this many matrix entries; it spreads Python's overhead.
 PACKED_BATCH, PLAIN_BATCH = 2**25, 2**22
+#: Nor may the history of their beliefs hold more than this many symbols.
+HISTORY = 2**25
 
 
 class Outcome(NamedTuple):
@@ -65,6 +66,7 @@ class Job:
     def run(self, start: int, stop: int) -> list[Tally]:
         """One tally a detector."""
         size = max((PACKED_BATCH if self._packs else PLAIN_BATCH) // self._entries, 1)
+        size = min(size, max(HISTORY // (self.iterations * self.model.shape[1]), 1))
         if self.frames > 1 or any(detector.pool for detector in self.detectors):
             size = 1
         tallies = [Tally()] * len(self.detectors)
@@ -100,33 +102,11 @@ class Job:
 
     def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
         began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
-        solution = policy.solve(request, policy.choose(request), partial(half_steps, request))
-        seconds, prior, backend = time.perf_counter() - began, graph.prior, solution.backend
-        history = [solution.at(step + 1) for step in range(max(len(block.history) for block in solution.blocks))]
-        steps = np.minimum(np.arange(self.iterations), len(history) - 1)
-        decided = [gather(backend, parts, lambda part: part.decisions(backend)) for parts in history]
-        sent, labels = nearest(prior, symbols).reshape(-1, graph.shape[1]), prior.labels
-        codes = (labels @ 2 ** np.arange(labels.shape[1])).astype(np.min_scalar_type(2 ** labels.shape[1] - 1))
-        sent_codes = codes.take(sent)
-        wrong_bits = [np.bitwise_count(codes.take(step) ^ sent_codes).sum(axis=1, dtype=np.int64) for step in decided]
-        errors = np.reshape(wrong_bits, (len(wrong_bits), trials, -1)).sum(axis=2)[steps].T
-        changes = np.array([gather(backend, parts, lambda part: part.change).sum(dtype=float) for parts in history])
-        llr = gather(backend, solution.parts, lambda part: part.llr(backend))
-        tally = Tally.of(
-            errors,
-            frames=len(sent),
-            symbols=sent.size,
-            bits=sent.size * labels.shape[1],
-            symbol_errors=int(np.sum(decided[-1] != sent)),
-            frame_errors=int(np.count_nonzero(wrong_bits[-1])),
-            converged=int(np.sum(solution.converged)),
-            change_by_iteration=changes[steps].tolist(),
-            backends=[backend.name for backend in solution.backends],
-            seconds=seconds,
-            information=float(information(llr.reshape(*sent.shape, -1), labels.take(sent, axis=0)).sum(dtype=float)),
-            scored_bits=llr.size,
+        solution = solve(request, policy.choose(request), partial(half_steps, request))
+        seconds = time.perf_counter() - began
+        return Outcome(
+            *score(solution, symbols if self.model.has_true_symbols else None, trials, self.iterations, seconds)
         )
-        return Outcome(errors, tally)
 
     def _sample(self, trial: int) -> Sample:
         seed = np.random.SeedSequence(self.seed, spawn_key=(trial,))

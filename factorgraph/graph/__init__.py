@@ -4,7 +4,7 @@ from .factor_graph import FactorGraph
 from .model import Model, Sample, parameter
 from .nodes import FactorNode, VariableNode
 from .plugins import installed_models
-from .schedule import Flooding, RandomOrder, Schedule, Sequential, Turn
+from .schedule import Flooding, RandomOrder, Residual, Schedule, Sequential, Turn
 
 __all__ = [
     "FactorGraph",
@@ -12,6 +12,7 @@ __all__ = [
     "Flooding",
     "Model",
     "RandomOrder",
+    "Residual",
     "Sample",
     "Schedule",
     "Sequential",

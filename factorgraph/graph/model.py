@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import numpy.typing as npt
 
-from ..ansatz import BP, Ansatz
-from ..ansatz.replicas import NAMED_ANSATZE
+from ..ansatz import Ansatz
+from ..ansatz.named import NAMED_ANSATZE
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed, in_precision
@@ -118,6 +118,8 @@ class Model(ABC):
     default_iterations: ClassVar[int] = 50
     #: The names of the ansätze to run when none is chosen; with none, `fg.infer`'s own choice.
     default_ansatze: ClassVar[tuple[str, ...]] = ()
+    #: False if no symbols made the observations. A sweep then counts those that an estimate does not explain.
+    has_true_symbols: ClassVar[bool] = True
 
     noise_variance: float | None = parameter(None, "True noise variance E|n|².", checks.non_negative)
     snr_db: float | None = parameter(
@@ -158,7 +160,7 @@ class Model(ABC):
         return Gaussian(self.assumed_variance)
 
     def trusted_likelihood(self) -> Likelihood:
-        """What `BP`, which cannot estimate a noise level, is told when the assumed likelihood leaves it open."""
+        """What `BP` and `Survey`, which trust a noise level, are told when the assumed likelihood leaves it open."""
         return Gaussian(self.true_noise_variance())
 
     def likelihood_for(self, ansatz: Ansatz | None) -> Likelihood:
@@ -172,10 +174,10 @@ class Model(ABC):
         Returns
         -------
         Likelihood
-            `assumed_likelihood`, or `trusted_likelihood` for `BP` if that is a Gaussian of unknown level.
+            `assumed_likelihood`, or `trusted_likelihood` if that is an unknown Gaussian and the ansatz trusts it.
         """
         assumed = self.assumed_likelihood()
-        return self.trusted_likelihood() if type(ansatz) is BP and assumed == Gaussian() else assumed
+        return self.trusted_likelihood() if ansatz and ansatz.trusts_likelihood and assumed == Gaussian() else assumed
 
     def ansatze(self) -> Mapping[str, Ansatz]:
         """The ansätze that can be chosen by name."""

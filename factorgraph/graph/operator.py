@@ -72,6 +72,13 @@ class Operator:
         precision: Array = self.column_energy * slope
         return precision
 
+    def growth(self, squared_slope: Array, squared_response: Array) -> Array:
+        """λ, (B, 1): the factor by which a round multiplies the variance of a small change in the messages."""
+        rows = self.field_variance(np.ones((1, self.shape[1])))
+        after = self.field_variance(squared_response * self.precision(squared_slope * rows))
+        total = rows.sum(axis=1, keepdims=True)
+        return np.asarray(after.sum(axis=1, keepdims=True) / np.where(total > 0, total, 1))
+
     def take(self, frames: Array | slice) -> "Operator":
         if self.is_shared:
             return self

@@ -1,12 +1,13 @@
 """Who sends when."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
 from ..numerics import checks
+from ..numerics.arrays import Array, Field, Moments
 
 
 class Turn(NamedTuple):
@@ -40,11 +41,25 @@ class Turn(NamedTuple):
 FLOODING = (Turn("factors"), Turn("variables"))
 
 
+class Moment(Protocol):
+    """What a schedule is most likely to want of the `State` that it is shown."""
+
+    @property
+    def turn(self) -> Turn | None: ...
+    @property
+    def mean(self) -> Array: ...
+    @property
+    def to_factors(self) -> Moments: ...
+    @property
+    def to_variables(self) -> Field: ...
+    def after(self, turn: Turn) -> "Moment": ...
+
+
 @attrs.frozen
 class Schedule:
     """The order of the half-steps in an iteration.
 
-    A subclass supplies `turns`; the base class floods.
+    A subclass supplies `turns`, and `next_turn` if it chooses by the messages. The base class floods.
 
     Parameters
     ----------
@@ -78,6 +93,22 @@ class Schedule:
             In the order in which they are taken.
         """
         return FLOODING
+
+    def next_turn(self, state: Moment, planned: Turn) -> Turn:
+        """The half-step to take now, in place of the one that `turns` planned. By default it is that one.
+
+        Parameters
+        ----------
+        state : State
+            The run so far, with all its frames, which take their turns together. ``state.after(turn)`` looks ahead.
+        planned : Turn
+            From `turns`, which also fixes how many half-steps make an iteration.
+
+        Returns
+        -------
+        Turn
+        """
+        return planned
 
     @staticmethod
     def one_by_one(order: Iterable[int]) -> Sequence[Turn]:
@@ -154,3 +185,38 @@ class RandomOrder(Schedule):
     def turns(self, factors: int, variables: int, iteration: int) -> Sequence[Turn]:
         """Two half-steps for each variable, in an order that the seed and the iteration fix."""
         return self.one_by_one(np.random.default_rng([self.seed, iteration]).permutation(variables))
+
+
+@attrs.frozen
+class Residual(Sequential):
+    """Residual belief propagation: the variable whose messages would change most updates next.
+
+    An iteration is as many updates as there are variables, of which some may go often and others not at all. Finding
+    the next one takes a look at every edge, so it saves messages and not time.
+
+    Parameters
+    ----------
+    damping : float, optional
+        The weight of the old message, as for `Schedule`.
+
+    Examples
+    --------
+    >>> graph = fg.FactorGraph([[1, 0.2], [0.1, 1], [0.3, 1]], [0.1, 1.9, 2.2], likelihood=fg.Gaussian(1.0))
+    >>> print(next(fg.Scheduler(graph, schedule=Residual()).steps()).turn)
+    all factors → variable 1
+    """
+
+    def next_turn(self, state: Moment, planned: Turn) -> Turn:
+        """The factors send to the variable with the largest residual, and then that variable answers."""
+        if planned.sender == "variables" and state.turn is not None:
+            return planned._replace(variables=state.turn.variables)
+        now, then = state.to_factors, state.after(Turn("factors")).after(Turn("variables")).to_factors
+        changes = np.square(then.mean - now.mean) + np.square(np.sqrt(then.variance) - np.sqrt(now.variance))
+        # A complex symbol has two columns.
+        variables = state.mean.shape[-1]
+        residuals = changes.reshape(-1, variables, changes.shape[-1] // variables).sum(axis=(0, 2))
+        return planned._replace(variables=[int(residuals.argmax())])
+
+
+def sees_state(schedule: Schedule) -> bool:
+    return type(schedule).next_turn is not Schedule.next_turn

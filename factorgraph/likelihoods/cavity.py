@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, take_frames
 
 
 @attrs.frozen(eq=False)
@@ -22,6 +22,8 @@ class Cavity:
         X, (S,), or (1,) when all share it.
     weights : array or None
         The probabilities of the quadrature nodes, (S,), summing to 1; None in a run.
+    between : array or None
+        V_b, the part of X that lies between states, (S,) or (1,); None unless the ansatz's variable side sends one.
 
     Examples
     --------
@@ -34,6 +36,7 @@ class Cavity:
     mean: Array
     variance: Array
     weights: Array | None = None
+    between: Array | None = attrs.field(default=None, kw_only=True)
 
     @property
     def residual(self) -> Array:
@@ -55,6 +58,28 @@ class Cavity:
             One value an observation, (S,), or (1,) when all share it.
         """
         return float(np.mean(values) if self.weights is None or values.size == 1 else self.weights @ values)
+
+    def shifted(self, offsets: Array) -> "Cavity":
+        """The same observations at Z other means each, one whole copy after another.
+
+        Parameters
+        ----------
+        offsets : array
+            What is added to u, (Z, S) or (Z, 1).
+        """
+        mean = self.mean + offsets
+        copies = self.take(np.tile(np.arange(self.mean.size), len(mean)))
+        return attrs.evolve(copies, observation=np.tile(self.observation, len(mean)), mean=mean.ravel(), weights=None)
+
+    def take(self, rows: Array) -> "Cavity":
+        """Some of the observations.
+
+        Parameters
+        ----------
+        rows : array of int
+            Their indices.
+        """
+        return Cavity(**take_frames(attrs.asdict(self, recurse=False), rows))
 
     def excess_variance(self) -> float:
         """The power of the residuals that X does not explain: the estimate of the noise variance."""

@@ -97,11 +97,13 @@ def in_precision(precision: npt.DTypeLike, is_complex: bool) -> Precision:
 
 
 def take_frames(item: T, index: Array | slice) -> T:
-    """Some frames of an array, or of nested named tuples of arrays. A leading axis of 1 is shared by all frames."""
+    """Some frames of an array, or of named tuples and dictionaries of them. All share a leading axis of 1."""
     if isinstance(item, np.ndarray):
         return item if len(item) == 1 else cast("T", item[index])
     if isinstance(item, tuple) and hasattr(item, "_fields"):
         return type(item)(*(take_frames(part, index) for part in item))
+    if isinstance(item, dict):
+        return cast("T", {name: take_frames(part, index) for name, part in item.items()})
     return item
 
 

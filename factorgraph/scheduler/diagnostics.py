@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ansatz.replicas import is_two_sided
 from ..backends import BACKENDS, Backend
 from ..backends.base import Sums
+from ..channels import OutputChannel
 from ..numerics.arrays import Array
 from ..numerics.checks import loose_tolerance
 from . import noise_tests, policy, structure
-from .failures import leaves_signal
+from .failures import LEAST_STALLED_ITERATIONS, leaves_signal
 from .parts import Part
 from .request import Request
-from .solution import Solution, in_frames
+from .solution import Block, Solution, in_frames
+from .stability import stability
 
 
 class Finding(NamedTuple):
@@ -24,16 +27,52 @@ class Finding(NamedTuple):
 
 def warnings_of(request: Request, solution: Solution) -> tuple[str, ...]:
     """One sentence for each test that some frame fails."""
-    findings = [*_of_noise(solution)]
+    seeks_one = solution.backend.input.ansatz.finds_one_solution
+    findings = _of_one_solution(solution) if seeks_one else _of_marginals(request, solution)
+    texts = (f"{text}{in_frames(frames)}; {mend}" for frames, text, mend in findings if frames.any())
+    return (*texts, *loose_tolerance(request.tolerance))
+
+
+def _of_marginals(request: Request, solution: Solution) -> Iterator[Finding]:
+    yield from _of_noise(solution)
     for backend in solution.backends:
         answered = solution.answered_by(backend)
         of_backend = _of_messages if backend.uses_ansatz else _of_sums
-        findings += [Finding(frames & answered, *words) for frames, *words in of_backend(request, solution, backend)]
+        yield from (Finding(frames & answered, *words) for frames, *words in of_backend(request, solution, backend))
     if request.tolerance > 0:
-        text = f"no convergence in {solution.iterations.max()} iterations"
-        findings.append(Finding(~solution.converged, text, "allow more iterations, or try damping"))
-    texts = (f"{text}{in_frames(frames)}; {mend}" for frames, text, mend in findings if frames.any())
-    return (*texts, *loose_tolerance(request.tolerance))
+        yield from _of_convergence(solution)
+
+
+def _of_one_solution(solution: Solution) -> Iterator[Finding]:
+    name = type(solution.backend.input.ansatz).__name__
+    text = f"{name} seeks one solution, so its means and LLRs are not posterior marginals"
+    yield Finding(np.ones(1, bool), text, "use the estimate alone")
+    text = f"no convergence in {solution.iterations.max()} iterations on an estimate that explains every observation"
+    yield Finding(~solution.converged, text, "there may be none, or the search may have been too quick")
+
+
+def _of_convergence(solution: Solution) -> Iterator[Finding]:
+    def of_unsettled(block: Block, part: Part) -> Array:
+        return stability(block.backend, part) if part is block.parts[-1] and not block.settled.all() else np.zeros(1)
+
+    unsettled, text = ~solution.converged, f"no convergence in {solution.iterations.max()} iterations"
+    if not unsettled.any():
+        return
+    growth = solution.gather(of_unsettled)
+    unstable = unsettled & (growth > 1) & (solution.iterations >= LEAST_STALLED_ITERATIONS)
+    yield Finding(unsettled & ~unstable, text, "allow more iterations, or try damping")
+    if unstable.any():
+        size = f"λ = {np.median(growth[unstable]):.3g} > 1"
+        why = f"{text}, because the fixed point is unstable ({size}: replica symmetry is broken)"
+        yield Finding(unstable, why, _against_instability(solution.backend.output))
+
+
+def _against_instability(output: OutputChannel) -> str:
+    if is_two_sided(output.ansatz):
+        return "try other parameters of the ansatz, such as a lower parisi, or ansatz=RS() to mend the noise level"
+    if output.trusts:
+        return "more iterations will not help; try ansatz=RS() to mend the noise level, or ansatz=Survey()"
+    return "more iterations will not help; check the likelihood and the prior, or try ansatz=Resummed() or Survey()"
 
 
 def _of_noise(solution: Solution) -> Iterator[Finding]:
@@ -45,6 +84,8 @@ def _of_noise(solution: Solution) -> Iterator[Finding]:
     if not solution.backend.output.likelihood.is_learned:
         yield Finding(tested(noise_tests.too_noisy), "the residuals are far larger than the stated noise", guess)
         yield Finding(tested(noise_tests.too_quiet), "the residuals are far smaller than the stated noise", guess)
+    frozen = "the beliefs are sure of symbols that do not fit the likelihood, so some of them may be wrong"
+    yield Finding(tested(noise_tests.is_sure_of_the_unlikely), frozen, "check it, or try another ansatz or damping")
     yield Finding(tested(noise_tests.has_outlier), "some residuals are far too large for Gaussian noise", mixture)
 
 

@@ -1,4 +1,4 @@
-"""Signs, in how a run of the dense iteration went and in its answer, that the matrix does not suit it."""
+"""Signs, in how a run of the dense iteration went and in its answer, that it has failed."""
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,8 @@ from .structure import has_outlying_eigenvalue
 
 #: A run this long has stalled if its D is above `STALLED_CHANGE` and has not halved over its second half.
 LEAST_STALLED_ITERATIONS, STALLED_CHANGE = 8, 1e-4
+#: One that ran twice as long swings if its D has been above this in its last few iterations.
+SWINGING_CHANGE = 3e-3
 
 
 def gone_wrong(block: Block, counts_stalls: bool, cheap_retry_columns: int) -> Array:
@@ -37,6 +39,15 @@ def gone_wrong(block: Block, counts_stalls: bool, cheap_retry_columns: int) -> A
         stalled[suspects] = [has_outlying_eigenvalue(operator.take(number)) for number in numbers[:, None]]
         wrong |= stalled
     return np.asarray(last.numbers[wrong])
+
+
+def swings(block: Block) -> Array:
+    """Which of the frames that ran to the end were still moving widely."""
+    last = block.parts[-1]
+    if last.iteration < 2 * LEAST_STALLED_ITERATIONS or block.settled.all():
+        return np.zeros(last.numbers.size, bool)
+    recent = [step.change[np.searchsorted(step.numbers, last.numbers)] for step in block.history[-4:]]
+    return np.asarray(~block.settled & (np.max(recent, axis=0) > SWINGING_CHANGE * block.backend.input.power))
 
 
 def leaves_signal(backend: Backend, part: Part, false_alarm: float) -> Array:

@@ -8,6 +8,7 @@ import attrs
 import numpy.typing as npt
 
 from ..ansatz import Ansatz
+from ..ansatz.named import as_ansatz
 from ..graph import FactorGraph, Flooding, Schedule
 from ..graph.inputs import MatrixLike
 from ..likelihoods import Gaussian, Likelihood
@@ -15,9 +16,11 @@ from ..numerics.progress import Progress, progress_bar
 from ..priors import Prior
 from ..priors.binary import FAIR_SIGNS
 from . import policy
-from .request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, BackendChoice, Request
+from .request import DEFAULT_TOLERANCE, BackendChoice, Request, enough_iterations
 from .result import Result, result_of
-from .run import Run, half_steps
+from .run import Run
+from .solver import solve
+from .stepping import half_steps
 
 UNKNOWN_GAUSSIAN, FLOODING = Gaussian(), Flooding()
 
@@ -31,7 +34,7 @@ def infer(
     ansatz: Ansatz | str | None = None,
     schedule: Schedule | None = None,
     damping: float | None = None,
-    max_iterations: int = DEFAULT_ITERATIONS,
+    max_iterations: int | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     backend: BackendChoice = "auto",
     pool: bool = False,
@@ -50,14 +53,15 @@ def infer(
         The symbols' alphabet and probabilities; by default ±1, equally likely.
     likelihood : Likelihood, optional
         The noise; by default Gaussian of unknown level. A stated one is trusted unless an ansatz is named.
-    ansatz : Ansatz or {"bp", "rs", "1rsb", "resummed", "rs-paper"}, optional
-        The replica structure. All but "bp" take the likelihood as a guess, and tune its width.
+    ansatz : Ansatz or {"bp", "rs", "1rsb", "resummed", "rs-paper", "survey", "coupled"}, optional
+        The replica structure. "bp", "survey" and "coupled" trust the likelihood; the others take it as a guess, and
+        tune its width.
     schedule : Schedule, optional
         The order of the messages; by default `Flooding`.
     damping : float, optional
         The weight of the old message, from 0 up to 1; by default the backend's.
-    max_iterations : int
-        The most iterations that a frame takes.
+    max_iterations : int, optional
+        The most iterations that a frame takes; by default 100, or as many as the ansatz needs.
     tolerance : float
         A frame stops once D, the mean squared change of its beliefs as it would be without damping, is below this.
         With 0 it takes all `max_iterations`.
@@ -94,13 +98,15 @@ def infer(
     order = FLOODING if schedule is None else schedule
     if damping is not None and isinstance(order, Schedule):
         order = attrs.evolve(order, damping=damping)
+    if max_iterations is None:
+        max_iterations = enough_iterations([as_ansatz(ansatz)])
     request = Request(
         graph, ansatz, order, backend=backend, max_iterations=max_iterations, tolerance=tolerance, pool=pool
     )
     choice = policy.choose(request, must_iterate=schedule is not None)
     with progress_bar(choice.backend.numbers.size, "frames") if progress else nullcontext() as show:
         stepper = partial(half_steps, request) if show is None else partial(_shown, show, request)
-        solution = policy.solve(request, choice, stepper, history)
+        solution = solve(request, choice, stepper, history)
     return result_of(request, solution, history)
 
 

@@ -15,6 +15,8 @@ from .parts import Part
 FALSE_ALARM = 1e-7
 #: However long the frame, residuals within this factor of the assumed power do too little harm to mention.
 HARMLESS_MISFIT = 2.0
+#: Beliefs whose variances add up to less than this share of one symbol's power claim that every symbol is right.
+FROZEN = 0.05
 
 
 def too_noisy(backend: Backend, part: Part) -> Array:
@@ -35,6 +37,20 @@ def too_quiet(backend: Backend, part: Part) -> Array:
     stated = tuning.noise_variance > 100 * take_frames(np.maximum(floor, LEAST_NOISE * signal_power), part.numbers)
     least = min(1 / HARMLESS_MISFIT, float(special.chdtri(rows, 1 - FALSE_ALARM)) / rows) / 2
     return np.asarray(stated & (tuning.misfit < least))[:, 0]
+
+
+def is_sure_of_the_unlikely(backend: Backend, part: Part) -> Array:
+    """Which frames' beliefs have frozen on symbols that the likelihood, which was not widened, all but rules out."""
+    output, tuning, (mean, variance) = backend.output, part.messages.tuning, part.messages.belief
+    if output.is_gaussian or output.likelihood.is_learned or not backend.uses_ansatz or tuning is None:
+        return np.zeros(1, bool)
+    widths = np.array([fitted.parameters.get("W", 0.0) for fitted in output.fitted(tuning, variance[:, 0])])
+    is_sure = (variance.sum(axis=1) < FROZEN * backend.input.power) & (widths == 0)
+    if not is_sure.any():
+        return np.zeros(1, bool)
+    own = backend.take(part.numbers)
+    estimate = own.input.estimate(part.log_belief(backend)).astype(mean.dtype)
+    return np.asarray(is_sure & own.output.is_unlikely(own.operator.forward(estimate)))
 
 
 def has_outlier(backend: Backend, part: Part) -> Array:

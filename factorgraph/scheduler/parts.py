@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backends import Backend, Messages
 from ..backends.base import NOT_KEPT
+from ..channels import Beyond, InputChannel
 from ..numerics.arrays import Array, Field, Moments, as_index
 
 NO_FIELD, NO_BELIEF = Field(NOT_KEPT, NOT_KEPT), Moments(NOT_KEPT, NOT_KEPT)
@@ -33,19 +34,26 @@ class Part(NamedTuple):
 
     def light(self, beliefs: bool = True) -> "Part":
         """What a history keeps: no arrays of size N, and no beliefs that the field or the sums can give again."""
-        field, _, (_, variance), tuning, _, sums = self.messages
+        field, _, (_, variance), tuning, _, sums, beyond = self.messages
         cavity = Moments(NOT_KEPT, variance if variance.shape[1] == 1 else variance.mean(axis=1, keepdims=True))
         tuning = tuning if tuning is None or tuning.fitted is None else tuning._replace(rule=None)
-        kept = Messages(field if beliefs else NO_FIELD, NO_BELIEF, cavity, tuning, None, sums if beliefs else None)
-        return Part(self.numbers, kept, *self[2:])
+        beyond = None if beyond is None else Beyond(beyond.controls, beyond.between)
+        field, sums, beyond = (field, sums, beyond) if beliefs else (NO_FIELD, None, None)
+        return Part(self.numbers, Messages(field, NO_BELIEF, cavity, tuning, None, sums, beyond), *self[2:])
+
+    def channel(self, backend: Backend) -> InputChannel:
+        """The input channel of these frames at this moment."""
+        return backend.input.take(self.numbers).given(self.messages.beyond)
 
     def belief(self, backend: Backend) -> Moments:
-        (field, belief, *_, sums), channel = self.messages, backend.input.take(self.numbers)
-        return belief if belief.mean.size else channel(field) if sums is None else channel.moments(sums.log_likelihood)
+        messages, channel = self.messages, self.channel(backend)
+        if messages.belief.mean.size:
+            return messages.belief
+        return channel(messages.field) if messages.sums is None else channel.moments(messages.sums.log_likelihood)
 
     def log_belief(self, backend: Backend) -> Array:
-        (field, *_, sums), channel = self.messages, backend.input.take(self.numbers)
-        return channel.log_belief(field) if sums is None else channel.weighted(sums.log_likelihood)
+        sums, channel = self.messages.sums, self.channel(backend)
+        return channel.log_belief(self.messages.field) if sums is None else channel.weighted(sums.log_likelihood)
 
     def decisions(self, backend: Backend) -> Array:
         return backend.input.decisions(self.log_belief(backend))
@@ -54,8 +62,8 @@ class Part(NamedTuple):
         return backend.input.llr(self.log_belief(backend))
 
     def extrinsic(self, backend: Backend) -> Array:
-        (field, *_, sums), channel = self.messages, backend.input.take(self.numbers)
-        return channel.extrinsic(channel.log_likelihood(field) if sums is None else sums.log_likelihood)
+        sums, channel = self.messages.sums, self.channel(backend)
+        return channel.extrinsic(channel.log_likelihood(self.messages.field) if sums is None else sums.log_likelihood)
 
 
 def gather(backend: Backend, parts: Sequence[Part], pick: Callable[[Part], Array]) -> Array:

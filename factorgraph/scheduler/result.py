@@ -12,6 +12,7 @@ from .diagnostics import warnings_of
 from .request import Request
 from .snapshot import ByFrame, Snapshot
 from .solution import Solution
+from .stability import stability
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -22,7 +23,7 @@ class Result(Snapshot):
     ----------
     estimate, mean, variance, llr, extrinsic : array
         The beliefs, (…, K), as on any `Snapshot`.
-    noise_variance, converged, iterations, log_evidence, kept_share
+    noise_variance, converged, iterations, log_evidence, kept_share, stability
         Plain values for one frame, and arrays (…) for several.
     backend : str
         The backend that gave the answer; "dense+search" if the frames differ.
@@ -55,13 +56,26 @@ class Result(Snapshot):
 
     @cached_property
     def log_evidence(self) -> ByFrame:
-        """ln P(y), at the noise as stated or learned: exact, from the search, or the Bethe or EP estimate."""
+        """ln P(y), at the noise as stated or learned: exact, from the search, or the Bethe or EP estimate.
+
+        None under a two-sided ansatz, whose messages give no such estimate.
+        """
+        if self._backend.runs_two_sides:
+            return None
         evidence = self._solution.gather(
             lambda block, part: block.backend.take(part.numbers).log_evidence(part.messages)
         )
         rows, observations = self._backend.graph.shape[0], self._backend.graph.observations.shape[-1]
         # Complex rows were scaled on their way in, and a density scales the other way.
         return self._plain(evidence + (rows * np.log(COMPLEX_GAIN) if rows > observations else 0.0))
+
+    @cached_property
+    def stability(self) -> ByFrame:
+        """λ, the factor by which a step multiplies a small change in the messages. Above 1 they cannot settle.
+
+        It is 0 for a frame that a sum or a linear detector answered, since those pass no messages round.
+        """
+        return self._plain(self._solution.gather(lambda block, part: stability(block.backend, part)))
 
     @property
     def kept_share(self) -> ByFrame:
@@ -86,5 +100,5 @@ def result_of(request: Request, solution: Solution, history: bool = True) -> Res
         warnings.warn(text, InferenceWarning, stacklevel=3)
     if not history:
         solution = solution._replace(blocks=[block._replace(history=()) for block in solution.blocks])
-    name, iteration = "+".join(backend.name for backend in solution.backends), int(solution.iterations.max())
+    name, iteration = "+".join(solution.names), int(solution.iterations.max())
     return Result(solution.backend, solution.parts, iteration, name, solution.reason, texts, solution)

@@ -1,6 +1,5 @@
 """One block of frames on one backend, half-step by half-step."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +7,13 @@ import numpy as np
 from ..backends import Backend
 from ..graph import Turn
 from ..numerics.arrays import Array, take_frames
-from .convergence import settled
 from .parts import Part
-from .request import Request
 
 
 class Run(NamedTuple):
-    #: The backend of the frames that still run, and those frames as the last finished iteration left them.
+    #: The backend of all the graph's frames, that of the frames that still run, and those as the last
+    #: finished iteration left them.
+    whole: Backend
     backend: Backend
     before: Part
     running: Part
@@ -29,10 +28,10 @@ class Run(NamedTuple):
     @classmethod
     def start(cls, backend: Backend, keeps_beliefs: bool = True) -> "Run":
         part = Part(backend.numbers, backend.start(), 0, np.zeros(backend.numbers.size, np.float32), None)
-        return cls(backend, part, part, keeps_beliefs=keeps_beliefs)
+        return cls(backend, backend, part, part, keeps_beliefs=keeps_beliefs)
 
     def after(self, turn: Turn, ends_iteration: bool) -> "Run":
-        backend, before, running, stopped, history, keeps_beliefs, _, position = self
+        whole, backend, before, running, stopped, history, keeps_beliefs, _, position = self
         send = backend.factors_send if turn.sender == "factors" else backend.variables_send
         messages = send(running.messages if position else backend.begin_iteration(running.messages), turn)
         if ends_iteration:
@@ -40,26 +39,10 @@ class Run(NamedTuple):
             history, position = (*history, running.light(keeps_beliefs)), 0
         else:
             running, position = Part(running.numbers, messages, *running[2:]), position + 1
-        return Run(backend, before, running, stopped, history, keeps_beliefs, turn, position)
+        return Run(whole, backend, before, running, stopped, history, keeps_beliefs, turn, position)
 
     def without(self, done: Array) -> "Run":
         """The same run after some frames have left the batch."""
         going, stopped = np.flatnonzero(~done), (*self.stopped, take_frames(self.running, np.flatnonzero(done)))
         running = take_frames(self.running, going)
         return self._replace(backend=self.backend.take(going), before=running, running=running, stopped=stopped)
-
-
-def half_steps(request: Request, run: Run) -> Iterator[Run]:
-    """The run after each half-step, until all its frames have stopped. Frames that pool stop together."""
-    while run.running.iteration < request.max_iterations:
-        if run.position == 0 and (request.tolerance > 0 or run.backend.is_direct):
-            done = settled(run.backend, run.running, request.tolerance)
-            if done.all():
-                return
-            run = run.without(done) if done.any() and not request.pool else run
-        turns = request.schedule.turns(*request.graph.shape, run.running.iteration)
-        if run.position >= len(turns):
-            raise ValueError(f"{type(request.schedule).__name__}.turns gave {len(turns)} half-steps, too few to go on")
-        for turn in turns[run.position :]:
-            run = run.after(turn, ends_iteration=run.position + 1 == len(turns))
-            yield run

@@ -1,5 +1,6 @@
 """Stepping through a schedule."""
 
+import copy
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -9,8 +10,10 @@ from ..numerics import checks
 from . import policy
 from .request import Request
 from .result import Result, result_of
-from .run import Run, half_steps
+from .run import Run
+from .solver import solve
 from .state import State, run_of, state_of
+from .stepping import half_steps
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -56,17 +59,17 @@ class Scheduler(Request):
 
     def start(self) -> State:
         """The state before any message."""
-        return state_of(self._choice.backend, Run.start(self._choice.backend))
+        return state_of(Run.start(self._choice.backend))
 
     def steps(self, start: State | None = None) -> Iterator[State]:
         """Every half-step from the start, or from a kept state, which may come from other settings on this backend."""
         for run in half_steps(self, self._taken_up(self.start() if start is None else start)):
-            yield state_of(self._choice.backend, run)
+            yield state_of(run)
 
     def run(self, start: State | None = None) -> Result:
-        """Run to the end. With ``backend="auto"``, frames on which dense goes wrong are run again on covariance."""
+        """Run to the end. With ``backend="auto"``, frames on which dense goes wrong are solved again in another way."""
         kept = None if start is None else self._taken_up(start)
-        return result_of(self, policy.solve(self, self._choice, self._through_steps, kept=kept))
+        return result_of(self, solve(self, self._choice, self._through_steps, kept=kept))
 
     def animate(self, start: State | None = None, *, every: int = 1, max_pictures: int = 60) -> "Animation":
         """The half-steps of `steps` as an animation, for a graph of one frame.
@@ -101,10 +104,10 @@ class Scheduler(Request):
         return animate(first, self.steps(start), every, max_pictures)
 
     def _through_steps(self, run: Run) -> Iterator[Run]:
-        """A subclass's `steps` is followed, on whichever backend the policy has turned to."""
-        kind, first = type(run.backend), self._choice.backend
-        scheduler = self if kind is type(first) else attrs.evolve(self, backend=kind)
-        return map(run_of, scheduler.steps(state_of(first, run)))
+        """A subclass's `steps` is followed, on whichever backend, and with whatever damping, the policy has chosen."""
+        scheduler = copy.copy(self)
+        object.__setattr__(scheduler, "_choice", self._choice._replace(backend=run.whole))
+        return map(run_of, scheduler.steps(state_of(run)))
 
     def _taken_up(self, state: State) -> Run:
         checks.check_instance("start", state, State, "one that steps() yielded")
@@ -114,7 +117,7 @@ class Scheduler(Request):
             raise ValueError(f"start is a state of {theirs.graph!r}, whose shape is not this graph's")
         if type(theirs) is not type(ours) and not (theirs.takes_turns and ours.takes_turns):
             raise ValueError(f"start holds {theirs.name} messages that this run cannot take up; keep backend and noise")
-        return run._replace(backend=ours.take(run.running.numbers))
+        return run._replace(whole=ours, backend=ours.take(run.running.numbers))
 
     def __repr__(self) -> str:
         settings = f"{self._choice.backend.output.ansatz!r}, {self.schedule!r}"

@@ -38,9 +38,9 @@ class Block(NamedTuple):
         return (*(part for part in self.parts[:-1] if part.iteration < latest.iteration), latest)
 
 
-def starts(backend: Backend, frames: Array, history: bool) -> Iterator[Run]:
-    size = frames.size if backend.output.pool else backend.frames_a_block()
-    return (Run.start(block, history) for block in in_blocks(backend, frames, size))
+def starts(backend: Backend, frames: Array, history: bool, together: bool) -> Iterator[Run]:
+    size = max(frames.size, 1) if together else backend.frames_a_block()
+    return (Run.start(block, history)._replace(whole=backend) for block in in_blocks(backend, frames, size))
 
 
 class Solution(NamedTuple):
@@ -69,6 +69,10 @@ class Solution(NamedTuple):
         """Those that gave some frame its answer."""
         tried = list(dict.fromkeys(block.backend for block in self.blocks))
         return tried if len(tried) == 1 else [backend for backend in tried if self.answered_by(backend).any()]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(backend.name for backend in self.backends))
 
     @property
     def converged(self) -> Array:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from ..backends import Backend
 from ..graph import Turn
+from ..graph.schedule import FLOODING
+from ..numerics import checks
 from ..numerics.arrays import Array, Field, Moments
 from .parts import Part
 from .run import Run
@@ -47,6 +48,29 @@ class State(Snapshot):
         """The last message from a variable to a factor; its `mean` is the paper's m_μk."""
         return Moments(*self._on_edge(factor, variable, 1))
 
+    @property
+    def to_factors(self) -> Moments:
+        """All the last messages from variables to factors, (…, N, K) each, on `edges` or `nodes`."""
+        return Moments(*self._on_edges("to_factors"))
+
+    @property
+    def to_variables(self) -> Field:
+        """All the last messages from factors to variables, (…, N, K) each, on `edges` or `nodes`."""
+        return Field(*self._on_edges("to_variables"))
+
+    def after(self, turn: Turn) -> "State":
+        """The state that one more half-step would lead to. It finishes no iteration, and the run is not changed.
+
+        Parameters
+        ----------
+        turn : Turn
+            Who sends. Only `edges` and `nodes` can leave some nodes out.
+        """
+        checks.check_instance("turn", turn, Turn, 'Turn("factors")')
+        if not self._run.backend.takes_turns and turn != FLOODING[self._run.position % 2]:
+            raise ValueError(f"the {self._backend.name} backend only floods, so it cannot take the turn {turn} now")
+        return state_of(self._run.after(turn, ends_iteration=False))
+
     def draw(self, axes: "Axes | None" = None) -> "Axes":
         """Draw a small real graph, with arrows for the messages of this half-step.
 
@@ -83,12 +107,18 @@ class State(Snapshot):
 
         return [self._plain(values) for values in self._gather(pick).T]
 
+    def _on_edges(self, direction: str) -> list[Array]:
+        if not self._backend.takes_turns:
+            raise ValueError(f"the {self._backend.name} backend keeps no table of messages; use edges or nodes")
+        both = self._gather(lambda part: np.stack(getattr(part.messages.memory, direction), axis=1))
+        return [self._framed(values) for values in both.swapaxes(0, 1)]
+
     def _figures(self) -> dict[str, object]:
         return {"turn": str(self.turn or "start"), **super()._figures()}
 
 
-def state_of(backend: Backend, run: Run) -> State:
-    return State(backend, (*run.stopped, run.running), run.running.iteration, run.turn, run)
+def state_of(run: Run) -> State:
+    return State(run.whole, (*run.stopped, run.running), run.running.iteration, run.turn, run)
 
 
 def run_of(state: State) -> Run:

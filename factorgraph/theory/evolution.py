@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..ansatz import Ansatz
-from ..ansatz.replicas import default_ansatz
+from ..ansatz.named import default_ansatz
 from ..graph import Model
 from ..likelihoods import Likelihood
 from ..numerics import checks
@@ -166,21 +166,25 @@ class DensityEvolution:
         checks.check_number("tolerance", tolerance, 0)
         for text in checks.loose_tolerance(tolerance):
             warnings.warn(text, checks.InferenceWarning, stacklevel=2)
-        overlaps = symbols.overlaps(IGNORANCE) if start == "ignorance" else recursion.solution
-        signal, learned = IGNORANCE, None
+        signal, learned = IGNORANCE._replace(controls=symbols.next_controls(None, 0.0)), None
+        overlaps = symbols.overlaps(signal) if start == "ignorance" else recursion.solution
         rows: list[list[float]] = []
         for _ in range(most):
             before = signal
-            signal, learned = recursion.step(overlaps, self.load, learned)
-            if not all(map(math.isfinite, signal)):
+            controls = symbols.next_controls(signal, signal.gain * overlaps.squared_response)
+            signal, learned = recursion.step(overlaps, self.load, learned, controls)
+            if not all(map(math.isfinite, signal[:3])):
                 raise ValueError(f"density evolution overflowed at step {len(rows) + 1}; check the two likelihoods")
             overlaps = symbols.overlaps(signal)
             rows.append([signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, *symbols.error_rates(signal)])
-            converged = all(abs(new - old) <= tolerance * abs(new) for new, old in zip(signal, before, strict=True))
+            pairs = zip(signal[:3], before[:3], strict=True)
+            converged = controls == before.controls and all(
+                abs(new - old) <= tolerance * abs(new) for new, old in pairs
+            )
             if converged and iterations is None:
                 break
         mean, power, overlap, q, ber, ser = np.array(rows).T
-        return Trajectory(mean, power, overlap, q, ber, ser, converged)
+        return Trajectory(mean, power, overlap, q, ber, ser, converged, stability=recursion.stability(signal))
 
     def fixed_points(self) -> list[FixedPoint]:
         """All fixed points at this load, from the worst to the best."""
@@ -239,6 +243,9 @@ class DensityEvolution:
 
     @cached_property
     def _curve(self) -> FixedPointCurve:
+        if self._recursion.symbols.is_two_sided:
+            name = type(self.ansatz).__name__
+            raise ValueError(f"fixed points and thresholds are not traced for {name}, which is two-sided; use run()")
         return FixedPointCurve(self._recursion)
 
     def _at_noise(self, level: float, family: Family | None) -> "DensityEvolution":

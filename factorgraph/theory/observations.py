@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from ..ansatz import Ansatz
-from ..ansatz.replicas import is_built_in
+from ..ansatz.replicas import is_built_in, is_two_sided
 from ..channels import Observed, output_channel
 from ..likelihoods import AdditiveNoise, Cavity, Gaussian, Likelihood
 from ..numerics.arrays import Array
 from ..numerics.quadrature import Smoothed, quadrature_nodes
-from .symbols import Overlaps, Signal
+from .symbols import Controls, Overlaps, Signal
 
 #: The least variance of the field, as a share of the signal's power. They keep zero noise finite; quadrature over
 #: the field cannot resolve less than the second.
@@ -43,23 +43,25 @@ class ObservationSide:
         self.is_noiseless = self._variance is not None and self._variance < 1e3 * self.floor
         self.has_closed_form = self._variance is not None and self._output.is_gaussian
         #: How well a step is known: tuning and learning stop long before rounding.
-        self.accuracy = 1e-10 if self.has_closed_form or self.is_matched else 1e-5
+        self.accuracy = 1e-10 if self.has_closed_form or self.is_matched else 1e-7 if is_two_sided(ansatz) else 1e-5
 
     def signal(
-        self, overlaps: Overlaps, row_energy: float, previous: Likelihood | None = None
+        self, overlaps: Overlaps, row_energy: float, previous: Likelihood | None, controls: Controls
     ) -> tuple[Signal, Likelihood]:
         """E, F and Γ from one observation of unit column energy, and the likelihood as learned from them."""
         if self.is_matched:
-            information = self._fisher_information(overlaps, row_energy)
-            return Signal(information, information, information), self.assumed
+            information, gain = self._fisher_information(overlaps, row_energy)
+            return Signal(information, information, information, gain), self.assumed
         if self.is_additive and self._output.is_gaussian:
             return self._gaussian_signal(overlaps, row_energy), self.assumed
         cavity, truth = self._nodes(overlaps, row_energy, pieces=4)
-        rule = self._output.tune(cavity, previous, self.floor)
-        value, slope = rule.score(cavity)
+        if overlaps.between is not None:
+            cavity = attrs.evolve(cavity, between=np.array([row_energy * overlaps.between]))
+        rule = self._output.tune(cavity, previous, self.floor, dict(controls))
+        value, slope, *between = rule.score(cavity)
         # Integrating by parts gives the mean derivative of g in the true field, its jumps included.
-        averages = (cavity.average(terms) for terms in (value * truth.first, value**2, slope))
-        return Signal(*averages), rule.smoother.likelihood
+        mean, power, precision, gain = map(cavity.average, (value * truth.first, value**2, slope, slope**2))
+        return Signal(mean, power, precision, gain, next(map(cavity.average, between), None)), rule.smoother.likelihood
 
     def entropy(self, overlaps: Overlaps, row_energy: float) -> float:
         """−⟨ln G⟩: how uncertain an observation is, given u."""
@@ -71,11 +73,13 @@ class ObservationSide:
     def _error(self, overlaps: Overlaps, row_energy: float) -> float:
         return row_energy * overlaps.error + self.floor
 
-    def _fisher_information(self, overlaps: Overlaps, row_energy: float) -> float:
+    def _fisher_information(self, overlaps: Overlaps, row_energy: float) -> tuple[float, float]:
+        """⟨P₀²⟩, and ⟨P₁²⟩."""
         if self._variance is not None:
-            return 1 / (self._variance + self._error(overlaps, row_energy))
+            slope = 1 / (self._variance + self._error(overlaps, row_energy))
+            return slope, slope * slope
         cavity, truth = self._nodes(overlaps, row_energy)
-        return cavity.average(truth.first**2)
+        return cavity.average(truth.first**2), cavity.average(truth.second**2)
 
     def _gaussian_signal(self, overlaps: Overlaps, row_energy: float) -> Signal:
         """A linear g needs only the residuals' power."""
@@ -87,7 +91,7 @@ class ObservationSide:
             power = self._variance + error
         output = attrs.evolve(self._output, observed=self._observed(row_energy * self.power, max(power - error, 0)))
         slope = output.tune_to_power(*np.reshape([power, row_energy * overlaps.variance], (2, 1, 1)))[0].item()
-        return Signal(slope, slope**2 * power, slope)
+        return Signal(slope, slope**2 * power, slope, slope * slope)
 
     def _observed(self, signal_power: float, noise: float) -> Observed:
         """One observation with the mean square of them all."""

@@ -21,6 +21,8 @@ class Trajectory:
         The bit and the symbol error rates, (T,) each.
     converged : bool
         Whether the last step met the tolerance.
+    stability : float
+        λ at the last step. Above 1 the averages may settle, but the messages of a run never do.
 
     Examples
     --------
@@ -36,6 +38,7 @@ class Trajectory:
     ber_by_iteration: Array
     ser_by_iteration: Array
     converged: bool
+    stability: float = attrs.field(default=0.0, kw_only=True)
 
     @property
     def ber(self) -> float:

@@ -6,7 +6,7 @@ import attrs
 
 from ..likelihoods import Likelihood
 from .observations import ObservationSide
-from .symbols import Overlaps, Signal, SymbolSide
+from .symbols import Controls, Overlaps, Signal, SymbolSide
 
 IGNORANCE = Signal(0.0, 0.0, 0.0)
 
@@ -28,12 +28,20 @@ class Recursion:
     def row_energy(self, load: float) -> float:
         return self.energy * (1 if self.fixed_rows else load)
 
-    def step(self, overlaps: Overlaps, load: float, previous: Likelihood | None = None) -> tuple[Signal, Likelihood]:
+    def step(
+        self, overlaps: Overlaps, load: float, previous: Likelihood | None = None, controls: Controls = ()
+    ) -> tuple[Signal, Likelihood]:
         """The signal that all factors together send back, and the likelihood as learned so far."""
         row_energy = self.row_energy(load)
-        (mean, power, precision), learned = self.observations.signal(overlaps, row_energy, previous)
-        column_energy = self.parts * row_energy / load
-        return Signal(column_energy * mean, column_energy * power, column_energy * precision), learned
+        one, learned = self.observations.signal(overlaps, row_energy, previous, controls)
+        c = self.parts * row_energy / load
+        # A row sums over the coordinates of each symbol, where `squared_response` is a mean over them.
+        gain = c * row_energy * self.symbols.coordinates * one.gain
+        return Signal(c * one.E, c * one.F, c * one.precision, gain, one.between and c * one.between, controls), learned
+
+    def stability(self, signal: Signal) -> float:
+        """λ = c·e₂·⟨(∂g/∂u)²⟩·⟨(∂m/∂h)²⟩."""
+        return signal.gain * self.symbols.squared_response(signal)
 
     def free_energy(self, signal: Signal, load: float) -> float:
         """−ln Z a symbol at a fixed point of a matched model."""

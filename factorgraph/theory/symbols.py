@@ -2,14 +2,14 @@
 
 import math
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from ..ansatz import Ansatz
-from ..channels import input_channel
-from ..numerics.arrays import Array, Field
+from ..ansatz import Ansatz, Belief
+from ..channels import Beyond, InputChannel, TwoSidedInput, input_channel
+from ..numerics.arrays import Array, Field, Moments
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import coordinates, grid_levels
 
@@ -17,8 +17,17 @@ from ..priors.base import coordinates, grid_levels
 REACH, FURTHEST_REACH = 8.5, 39.0
 #: A planar alphabet needs the square of the number of points, so its grid is coarser: good to about 1e-5.
 PLANAR_REACH, PLANAR_STEP = 7.0, 0.3
+#: There each of a two-sided ansatz's beliefs is an integral itself, so its grid is coarser still: good to about 1%.
+TWO_SIDED_PLANAR = 5.0, 0.45
 DIRECTIONS = 720
+#: Where decisions must be counted, this many for each point, on this many rays in the plane: good to about 1%.
+COUNTED_POINTS, COUNTED_DIRECTIONS = 2000, 50
+#: The grids resolve beliefs that turn over within one over this many standard deviations.
+SHARPEST, SHARPEST_PLANAR = 430.0, 12.0
 MOST_REMEMBERED = 4096
+
+#: A two-sided ansatz's controls, as pairs of name and value.
+Controls: TypeAlias = tuple[tuple[str, float], ...]
 
 
 class Signal(NamedTuple):
@@ -27,6 +36,11 @@ class Signal(NamedTuple):
     E: float
     F: float
     precision: float
+    #: The factors' part of λ: the mean squared slope of g, times the energies.
+    gain: float = 0.0
+    #: Of a two-sided ansatz: Γ_b, and its controls.
+    between: float | None = None
+    controls: Controls = ()
 
 
 class Overlaps(NamedTuple):
@@ -36,6 +50,9 @@ class Overlaps(NamedTuple):
     variance: float
     bias: float
     q: float
+    #: Of a two-sided ansatz: the part of the variance that lies between states, and the mean (∂m/∂h)² that it states.
+    between: float | None = None
+    squared_response: float = 0.0
 
 
 class SymbolSide:
@@ -43,7 +60,7 @@ class SymbolSide:
         log_weights = prior.log_weights
         if log_weights is not None and log_weights.size > len(prior.points):
             raise ValueError("prior differs from symbol to symbol; the theory needs one prior for all")
-        self.prior, self.power = prior, prior.power
+        self.prior, self.power, self.coordinates = prior, prior.power, 1 + prior.is_complex
         # A square grid is two independent copies of a real alphabet.
         levels = (
             grid_levels(prior) if type(prior) is Constellation and prior.is_complex and log_weights is None else None
@@ -51,7 +68,10 @@ class SymbolSide:
         self._copies, self._part = (1, prior) if levels is None else (2, Constellation(levels))
         shared = None if log_weights is None else log_weights.reshape(1, 1, -1)
         self._input = input_channel(self._part, ansatz, self._part, shared, symbols=1)
-        if not self._input.is_bayesian:
+        if ansatz.finds_one_solution:
+            raise ValueError(f"{type(ansatz).__name__} seeks one solution, which density evolution does not describe")
+        self.is_two_sided = self._input.is_two_sided
+        if not (self._input.is_bayesian or self.is_two_sided):
             raise ValueError("the prior or the ansatz has its own rule for beliefs; the theory needs Bayes' rule")
         self._points = coordinates(self._part)
         self._weights = special.softmax(np.zeros(len(self._points)) if log_weights is None else log_weights.ravel())
@@ -70,10 +90,56 @@ class SymbolSide:
 
     def _overlaps(self, signal: Signal) -> Overlaps:
         fields, weights = self._nodes(signal)
-        mean, variance = self._input(fields)
+        (mean, variance), own = self._belief(signal, fields)
         miss = self._points[: len(mean), None] - mean
         sums = np.array([miss * miss, variance, miss * mean, mean * mean]).sum(axis=-1).reshape(4, -1) @ weights.ravel()
-        return Overlaps(*(self._copies * sums).tolist())
+        error, spread, bias, q = (self._copies * sums).tolist()
+        if (gentler := self._resolved(signal)) is not signal:
+            spread = self.overlaps(gentler).variance * gentler.E / signal.E
+        if own is None:
+            return Overlaps(error, spread, bias, q)
+        between = None if own.between is None else self.coordinates * self._mean(own.between, weights)
+        return Overlaps(error, spread, bias, q, between, self._mean(np.square(np.asarray(own.response)), weights))
+
+    def squared_response(self, signal: Signal) -> float:
+        """The mean of (∂m/∂h)² over the real coordinates."""
+        gentler = self._resolved(signal)
+        fields, weights = self._nodes(gentler)
+        squares = self._mean(self._channel(signal).squared_response(_as_one_frame(fields)), weights)
+        return squares if gentler is signal else squares * gentler.E / signal.E
+
+    def _resolved(self, signal: Signal) -> Signal:
+        """A signal with the same decisions, scaled down if need be until the grid resolves its beliefs.
+
+        Sharp beliefs are unsure only in a sliver about each boundary, whose width is inversely proportional to the scale.
+        """
+        sharpest = SHARPEST_PLANAR if self._points.shape[1] == 2 else SHARPEST
+        scale = sharpest / max(self.margin * signal.F**0.5, sharpest)
+        if scale > 0.99 or signal.F <= 2 * signal.E or signal.E <= 0 or self.is_two_sided:
+            return signal
+        return signal._replace(E=scale * signal.E, F=scale**2 * signal.F, precision=scale * signal.precision)
+
+    def next_controls(self, signal: Signal | None, stability: float) -> Controls:
+        if not isinstance(self._input, TwoSidedInput):
+            return ()
+        controls = self._input.next_controls(signal and _as_arrays(signal.controls), np.full((1, 1), stability))
+        return tuple((name, value.item()) for name, value in controls.items())
+
+    def _channel(self, signal: Signal) -> InputChannel:
+        between = None if signal.between is None else np.full((1, 1), signal.between)
+        return self._input.given(Beyond(_as_arrays(signal.controls), between))
+
+    def _belief(self, signal: Signal, fields: Field) -> tuple[Moments, Belief | None]:
+        """Its moments, shaped as the fields, and all that a two-sided ansatz says of it."""
+        channel, shape = self._channel(signal), fields.field.shape
+        if not isinstance(channel, TwoSidedInput):
+            return channel(fields), None
+        own, moments = channel.respond(_as_one_frame(fields))
+        return Moments(*np.reshape(moments, (2, *shape))), own
+
+    def _mean(self, values: Array, weights: Array) -> float:
+        """The mean over the fields and the real coordinates."""
+        return float(weights.ravel() @ values.reshape(weights.size, -1).mean(axis=1))
 
     def information(self, signal: Signal) -> float:
         """The mutual information between a symbol and its field, in nats."""
@@ -109,6 +175,8 @@ class SymbolSide:
             # The belief turns over within 1/(margin·√F) of a decision boundary.
             reach += math.ceil(first_error)
             step /= 2 ** min(math.ceil(math.log2(max(0.6 * self.margin * deviation, 1))), 8)
+        elif planar and self.is_two_sided:
+            reach, step = TWO_SIDED_PLANAR
         elif planar and signal.F > 2 * signal.E and first_error < reach:
             step /= 3
         z, weights = _normal_grid(float(reach), float(step), planar)
@@ -121,6 +189,8 @@ class SymbolSide:
     def _confusion(self, signal: Signal) -> Array:
         """P(decided j | sent i). Along a ray from the sent point each log-belief is a line, so j wins an interval."""
         points, planar = self._points, self._points.shape[1] == 2
+        if self.is_two_sided and signal.F > 0:
+            return self._confusion_by_counting(signal)
         if signal.F == 0:
             return np.tile(np.arange(len(points)) == np.argmax(self._weights), (len(points), 1)).astype(float)
         angles = 2 * np.pi * (np.arange(DIRECTIONS) + 0.5) / DIRECTIONS
@@ -138,6 +208,28 @@ class SymbolSide:
             beyond = np.exp(-(radii**2) / 2) if planar else special.erfc(radii / np.sqrt(2))
             rows.append(np.mean(beyond[0] - beyond[1], axis=0) * np.isfinite(heights))
         return np.array(rows)
+
+    def _confusion_by_counting(self, signal: Signal) -> Array:
+        """For beliefs that are not linear in the field: the decision at many points along each ray."""
+        planar = self._points.shape[1] == 2
+        angles = 2 * np.pi * (np.arange(COUNTED_DIRECTIONS) + 0.5) / COUNTED_DIRECTIONS
+        rays = np.column_stack([np.cos(angles), np.sin(angles)]) if planar else np.array([[1.0], [-1.0]])
+        ends = np.linspace(0, REACH, COUNTED_POINTS // len(rays) + 1)
+        chances = -np.diff(np.exp(-(ends**2) / 2) if planar else special.erfc(ends / np.sqrt(2))) / len(rays)
+        # Each ray has its points at another place in their cells, so that the errors of the cells cancel.
+        radii = ends[:-1] + ends[1] * ((np.arange(len(rays))[:, None] * 0.618 + 0.5) % 1)
+        fields = signal.E * self._points[:, None, None] + signal.F**0.5 * radii[..., None] * rays[:, None]
+        beliefs = self._channel(signal).log_belief(_as_one_frame(Field(fields, np.array(signal.precision))))
+        decided, weights = beliefs.argmax(axis=-1).reshape(len(fields), -1), np.tile(chances, len(rays))
+        return np.array([np.bincount(row, weights, len(fields)) for row in decided])
+
+
+def _as_one_frame(fields: Field) -> Field:
+    return Field(fields.field.reshape(1, -1), fields.precision.reshape(1, 1))
+
+
+def _as_arrays(controls: Controls) -> dict[str, Array]:
+    return {name: np.full((1, 1), value) for name, value in controls}
 
 
 @lru_cache(maxsize=64)

@@ -150,3 +150,11 @@ def test_the_minima_of_the_potential():
     assert counts == [2, 1, 1]
     below, at, above = (fg.ReplicatedVariable(0.1 + shift, 2) for shift in (-1e-6, 0, 1e-6))
     assert at.susceptibility == pytest.approx((above.minima()[0] - below.minima()[0]) / 2e-6)
+
+
+@pytest.mark.parametrize("replicas", [2, 3, 50])
+def test_the_papers_covariance_is_only_formal_for_small_blocks(replicas):
+    X, V = 0.1, 0.4
+    covariance = fg.OneRSB(replicas).replica_covariance(4, X, {"W": 0.6, "V": V, "R": 0.2})
+    least = np.linalg.eigvalsh(covariance)[0]
+    assert least == pytest.approx(X - V / replicas) and (least > 0) == (replicas > V / X)

@@ -1,0 +1,73 @@
+"""Counting a solution's errors, iteration by iteration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..priors.base import nearest
+from ..priors.bits import information
+from ..scheduler.parts import Part, gather
+from ..scheduler.solution import Solution
+from .tally import Tally
+
+History = Sequence[Sequence[Part]]
+
+
+def score(
+    solution: Solution, symbols: Array | None, trials: int, iterations: int, seconds: float
+) -> tuple[Array, Tally]:
+    """Each trial's errors, (trials, iterations), and their tally. Without true `symbols` they are in the labels."""
+    history = [solution.at(step + 1) for step in range(max(len(block.history) for block in solution.blocks))]
+    steps = np.minimum(np.arange(iterations), len(history) - 1)
+    wrong, sums = _wrong_labels(solution, history) if symbols is None else _wrong_bits(solution, history, symbols)
+    errors = wrong.reshape(len(wrong), trials, -1).sum(axis=2)[steps].T
+    changes = [gather(solution.backend, parts, lambda part: part.change).sum(dtype=float) for parts in history]
+    return errors, Tally.of(
+        errors,
+        frames=wrong.shape[1],
+        frame_errors=int(np.count_nonzero(wrong[-1])),
+        converged=int(np.sum(solution.converged)),
+        change_by_iteration=np.take(changes, steps).tolist(),
+        backends=solution.names,
+        seconds=seconds,
+        **sums,
+    )
+
+
+def _wrong_bits(solution: Solution, history: History, symbols: Array) -> tuple[Array, dict[str, Any]]:
+    backend, prior = solution.backend, solution.backend.input.prior
+    decided = [gather(backend, parts, lambda part: part.decisions(backend)) for parts in history]
+    sent, labels = nearest(prior, symbols).reshape(-1, backend.graph.shape[1]), prior.labels
+    codes = (labels @ 2 ** np.arange(labels.shape[1])).astype(np.min_scalar_type(2 ** labels.shape[1] - 1))
+    sent_codes = codes.take(sent)
+    wrong = [np.bitwise_count(codes.take(step) ^ sent_codes).sum(axis=1, dtype=np.int64) for step in decided]
+    llr = gather(backend, solution.parts, lambda part: part.llr(backend))
+    return np.array(wrong), {
+        "symbols": sent.size,
+        "bits": sent.size * labels.shape[1],
+        "symbol_errors": int(np.sum(decided[-1] != sent)),
+        "information": float(information(llr.reshape(*sent.shape, -1), labels.take(sent, axis=0)).sum(dtype=float)),
+        "scored_bits": llr.size,
+    }
+
+
+def _wrong_labels(solution: Solution, history: History) -> tuple[Array, dict[str, Any]]:
+    backend = solution.backend
+    labels = backend.output.observed.values
+    # A linear detector's channel has another likelihood than the problem's.
+    output = attrs.evolve(backend.output, likelihood=backend.graph.likelihood)
+
+    def unexplained(parts: Sequence[Part]) -> Array:
+        estimate = gather(backend, parts, lambda part: backend.input.estimate(part.log_belief(backend)))
+        return np.asarray(np.sum(~output.explains(backend.operator.forward(estimate.astype(labels.dtype)))[0], axis=1))
+
+    wrong = np.array([unexplained(parts) for parts in history])
+    return wrong, {
+        "symbols": labels.size,
+        "bits": labels.size,
+        "symbol_errors": int(wrong[-1].sum()),
+        "sets": len(labels),
+    }
