@@ -12,7 +12,7 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import accuracy, detection, mimo, plain, scale
+from . import accuracy, detection, mimo, plain, replicas, scale
 from .measure import Setting
 
 BENCHMARKS = {
@@ -32,6 +32,9 @@ BENCHMARKS = {
     "impulses": mimo.impulsive_noise,
     "paper": detection.papers_point,
     "ansatze": accuracy.ansatze,
+    "survey": replicas.survey,
+    "storage": replicas.storage,
+    "schedules": replicas.schedules,
     "mixtures": accuracy.mixtures,
     "coverage": accuracy.coverage,
 }

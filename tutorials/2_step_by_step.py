@@ -9,6 +9,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+from factorgraph_models import CDMA
 
 import factorgraph as fg
 
@@ -45,13 +46,15 @@ print("belief:     ", state.mean[0], "=", np.tanh(heard.sum()))
 print("to factor 2:", state.to_factor(variable=0, factor=2).mean, "=", np.tanh(heard.sum() - heard[2]))
 
 # %% [markdown]
-# Other schedules take other paths to the same place. You can also branch from a kept state, here with damping.
+# Other schedules take other paths to the same place. `Residual` looks at the state before each turn, and lets the
+# variable go whose messages would change most. You can also branch from a kept state, here with damping.
 
 # %%
 runs = {
     "flooding": scheduler.run(),
     "sequential": fg.Scheduler(graph, schedule=fg.Sequential()).run(),
     "random order": fg.Scheduler(graph, schedule=fg.RandomOrder(seed=1)).run(),
+    "residual": fg.Scheduler(graph, schedule=fg.Residual()).run(),
     "damped from step 2": fg.Scheduler(graph, schedule=fg.Flooding(damping=0.5), backend="nodes").run(state),
 }
 plt.figure()
@@ -59,6 +62,21 @@ for name, run in runs.items():
     plt.semilogy(range(1, run.iterations + 1), [step.D for step in run.history], "o-", label=name)
 plt.xlabel("iteration")
 plt.ylabel("D")
+plt.legend()
+
+# %% [markdown]
+# On a larger graph the order matters more. We count the messages sent, in units of all the graph's messages, and follow
+# the distance from the fixed point. `Residual` sends the fewest, though it must look at every edge to choose.
+
+# %%
+sample = CDMA(users=24, chips=36, noise_variance=0.15).sample(seed=0)
+larger = fg.FactorGraph(sample.matrix, sample.observations, likelihood=fg.Gaussian(0.15))
+plt.figure()
+for schedule in (fg.Flooding(), fg.Sequential(), fg.Residual()):
+    *states, last = fg.Scheduler(larger, schedule=schedule, backend="edges", tolerance=1e-10).steps()
+    sent = np.cumsum([1 if state.turn.variables is None else 1 / 24 for state in states]) / 2
+    plt.semilogy(sent, [np.abs(state.mean - last.mean).max() for state in states], label=type(schedule).__name__)
+plt.gca().set(xlabel="message updates, over the number of messages", ylabel="largest error in a mean", ylim=(1e-4, 2))
 plt.legend()
 
 # %% [markdown]

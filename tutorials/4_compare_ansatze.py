@@ -24,6 +24,10 @@ for panel, ansatz, size in zip(panels[1:], (fg.RS(), fg.OneRSB(replicas=3)), (12
     panel.set(title=f"{ansatz.name}, W = {result.W:.2f}", xlabel="replica", ylabel="replica")
 
 # %% [markdown]
+# These are the paper's matrices, which are right to leading order for many replicas. For blocks of three the second is
+# only a picture of the structure: an entry within a block can exceed the diagonal, as no true covariance could. The
+# messages never use the matrix, only the widths that it is made from.
+#
 # The true noise has two peaks at ±0.06, each of variance 0.25. The detector is told of two narrow peaks at ±0.2.
 # Each ansatz turns that into a message g(residual). The best message for the true noise is almost a straight line.
 
