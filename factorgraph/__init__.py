@@ -23,15 +23,18 @@ from .likelihoods import (
     AdditiveNoise,
     BiGaussian,
     Cavity,
+    CorrelatedGaussian,
     Gaussian,
     GaussianMixture,
     Laplace,
     Likelihood,
     Probit,
+    Quantised,
     ScipyNoise,
     StudentT,
     check_likelihood,
     learned,
+    per_row,
 )
 from .numerics.arrays import Array, Field, Moments
 from .numerics.checks import InferenceWarning
@@ -53,6 +56,7 @@ __all__ = [
     "Binary",
     "Cavity",
     "Constellation",
+    "CorrelatedGaussian",
     "Coupled",
     "DensityEvolution",
     "Detector",
@@ -72,6 +76,7 @@ __all__ = [
     "PackedMatrix",
     "Prior",
     "Probit",
+    "Quantised",
     "RandomOrder",
     "ReplicatedVariable",
     "Residual",
@@ -98,6 +103,7 @@ __all__ = [
     "learned",
     "load_store",
     "parameter",
+    "per_row",
     "simulate",
     "validators",
 ]

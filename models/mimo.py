@@ -38,7 +38,16 @@ class MIMO(fg.Model):
         half-wavelength array.
     channels : array_like, optional
         Matrices (…, N, K) to draw H from. They set N and K, and go with no correlation or `rician_factor`.
-    noise_variance, snr_db, ebn0_db, assumed_variance : float, optional
+    noise_spread_db : float
+        The noisiest over the quietest antenna. The levels are evenly spaced in dB, and average to the noise variance.
+    interferers : int
+        Gaussian sources from fixed, evenly spread angles to a half-wavelength array. They add to the noise.
+    interference_db : float
+        Each interferer's power at an antenna, over the noise variance.
+    converter_bits : int, optional
+        Each part of y is rounded by a uniform converter of so many bits, whose range suits the mean power. The detector
+        is told of it. It goes with no spread and no interferers.
+    noise_variance, snr_db, ebn0_db, assumed_variance, missing_share : float, optional
         As for `Model`.
 
     Examples
@@ -69,9 +78,16 @@ class MIMO(fg.Model):
         metadata={"help": "Channels (…, N, K) to draw from; they set N and K."},
     )
 
+    noise_spread_db: float = fg.parameter(0.0, "Noisiest over quietest antenna, in dB.", validators.within(0, 100))
+    interferers: int = fg.parameter(0, "Gaussian sources from fixed angles.", validators.count(0))
+    interference_db: float = fg.parameter(20.0, "Each interferer over the noise, in dB.", validators.within(-100, 100))
+    converter_bits: int | None = fg.parameter(None, "Bits of a converter on each part of y.", validators.count())
+
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         self.prior()
+        if self.converter_bits is not None and (self.converter_bits > 16 or self.noise_spread_db or self.interferers):
+            raise ValueError("converter_bits must be at most 16, and goes with no noise_spread_db or interferers")
         if self.channels is not None:
             if self._is_shaped:
                 raise ValueError("channels are used as given; leave out the correlations and rician_factor")
@@ -102,6 +118,29 @@ class MIMO(fg.Model):
             channel = (channel + np.sqrt(self.rician_factor) * sight) / np.sqrt(1 + self.rician_factor)
         return np.asarray(channel / np.sqrt(self.receivers))
 
+    def true_likelihood(self) -> fg.Likelihood:
+        """Gaussian noise: white, by antenna, with the interferers' covariance, or before a converter."""
+        variance = self.true_noise_variance()
+        if self.converter_bits is not None:
+            return fg.Quantised(self._thresholds(self.converter_bits), variance)
+        if not (self.noise_spread_db or self.interferers):
+            return fg.Gaussian(variance)
+        levels = 10 ** (np.linspace(0, self.noise_spread_db, self.receivers) / 10)
+        levels *= variance / levels.mean()
+        if not self.interferers:
+            return fg.Gaussian(levels)
+        sines = (2 * np.arange(self.interferers) + 1.3) / self.interferers - 1
+        steering = np.exp(1j * np.pi * np.outer(np.arange(self.receivers), sines))
+        return fg.CorrelatedGaussian(
+            np.diag(levels) + variance * 10 ** (self.interference_db / 10) * steering @ steering.conj().T
+        )
+
+    def assumed_likelihood(self) -> fg.Likelihood:
+        """White Gaussian noise, before the converter if there is one."""
+        if self.converter_bits is None:
+            return super().assumed_likelihood()
+        return fg.Quantised(self._thresholds(self.converter_bits), self.assumed_variance)
+
     def row_energy(self, load: float) -> float:
         """The load, times the mean column energy of `channels` if they are given."""
         return load if self.channels is None else load * self.receivers * float(np.mean(np.abs(self.channels) ** 2))
@@ -109,6 +148,11 @@ class MIMO(fg.Model):
     def theory_obstacle(self) -> str | None:
         """None for an H of independent entries, and otherwise the reason."""
         return "it needs a channel of independent entries" if self.channels is not None or self._is_shaped else None
+
+    def _thresholds(self, bits: int) -> Array:
+        """Their span about minimises the error on a Gaussian: ±2 standard deviations for 2 bits, ±3.9 for 8."""
+        deviation = np.sqrt((self.row_energy(self.load) * self.prior().power + self.true_noise_variance()) / 2)
+        return np.asarray(1.4 * np.sqrt(bits) * deviation * np.linspace(-1, 1, 2**bits + 1)[1:-1])
 
     @property
     def _is_shaped(self) -> bool:

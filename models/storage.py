@@ -50,7 +50,7 @@ class PerceptronStorage(IsingLinearPerceptron):
         """Examples and their random labels, with the options of `Model.sample`. The symbols are zeros."""
         rng = np.random.default_rng(seed)
         taught = super().sample(rng, **options)
-        labels = rng.choice([-1, 1], taught.observations.shape).astype(taught.observations.dtype)
+        labels = taught.observations * rng.choice([-1, 1], taught.observations.shape).astype(np.int8)
         return fg.Sample(taught.matrix, np.zeros_like(taught.symbols), labels)
 
     def theory_obstacle(self) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
+from factorgraph_models import CDMA
 from scipy import special, stats
 
 import factorgraph as fg
@@ -28,6 +29,53 @@ class UserLaplace(fg.AdditiveNoise):
 
     def sample(self, rng, shape):
         return rng.laplace(0, self.scale, shape)
+
+
+@attrs.frozen
+class Counts(fg.Likelihood):
+    """Poisson counts of rate exposure·exp(field)."""
+
+    exposure: np.ndarray = fg.per_row()
+
+    def log_density(self, y, field):
+        return y * (field + np.log(self.exposure)) - self.exposure * np.exp(field) - special.gammaln(y + 1)
+
+    def sample(self, field, rng):
+        return rng.poisson(self.exposure * np.exp(field)).astype(float)
+
+
+@attrs.frozen
+class Erased(fg.Likelihood):
+    """Gaussian noise, but a marker in place of some observations: a law with an atom and a density."""
+
+    marker: float = 99.0
+
+    def log_density(self, y, field):
+        return np.where(y == self.marker, np.log(0.3), np.log(0.7) + stats.norm.logpdf(y, field, 0.15**0.5))
+
+    def sample(self, field, rng):
+        return np.where(rng.random(field.shape) < 0.3, self.marker, rng.normal(field, 0.15**0.5))
+
+
+class Clipped(fg.Likelihood):
+    """Gaussian noise before an amplifier that saturates at ±0.6."""
+
+    def log_density(self, y, field):
+        inside = np.where(abs(y) < 0.6, stats.norm.logpdf(y, field, 0.3), -np.inf)
+        return np.where(abs(y) == 0.6, special.log_ndtr((np.sign(y) * field - 0.6) / 0.3), inside)
+
+    def sample(self, field, rng):
+        return np.clip(rng.normal(field, 0.3), -0.6, 0.6)
+
+
+@attrs.frozen(kw_only=True)
+class AnyNoise(CDMA):
+    """A model that overrides nothing but its true noise."""
+
+    noise: fg.Likelihood
+
+    def true_likelihood(self):
+        return self.noise
 
 
 def outside_data(name):

@@ -123,7 +123,7 @@ def test_a_bad_number_is_named_by_its_place(bad):
         (np.ones((4, 1, 3)), np.ones((4, 1, 1)), "columns or frames"),
         ([[1, 2], [3]], [1, 2], "rectangular"),
         ([["a"]], [1], "numbers"),
-        (np.ones((2, 1)), np.ma.array([1, 2], mask=[0, 1]), "masked"),
+        (np.ma.array([[1], [2]], mask=[[0], [1]]), np.ones(2), "masked"),
         (np.full((6, 3), 1e-20, np.float32), np.ones(6, np.float32), "float64"),
     ],
 )
@@ -193,9 +193,10 @@ def test_one_wild_sample(components):
     clean = wrong(fg.infer(matrix, y), symbols)
     y[:, 17] = 1e6
     assert_no_worse(wrong(fg.infer(matrix, y, likelihood=fg.GaussianMixture(components)), symbols), clean)
+    assert_no_worse(wrong(fg.infer(matrix, y), symbols), clean)
     for frames in (y, y[0]):
         with pytest.warns(fg.InferenceWarning, match="GaussianMixture"):
-            assert "GaussianMixture" in fg.infer(matrix, frames).warnings[0]
+            assert "GaussianMixture" in fg.infer(matrix, frames, likelihood=fg.Gaussian()).warnings[0]
 
 
 def test_one_wild_sample_in_a_long_pool():

@@ -33,8 +33,11 @@ def test_a_learned_mixture_on_recorded_shrimp(name):
     noise *= np.sqrt(0.1) / (1.4826 * np.median(np.abs(noise)))
     matrix, symbols, clean = problem(1000, 250, 0, frames=(150,))
     y = clean + noise.reshape(150, 1000)
-    learned = fg.infer(matrix, y, likelihood=fg.GaussianMixture(), max_iterations=15)
-    assert 7 * wrong(learned, symbols).mean() <= wrong(fg.infer(matrix, y), symbols).mean()
+    learned, gaussian, default = (
+        wrong(fg.infer(matrix, y, likelihood=noise), symbols).mean()
+        for noise in (fg.GaussianMixture(), fg.Gaussian(), None)
+    )
+    assert 7 * learned <= gaussian and default <= 1.1 * learned
 
 
 def test_the_sign_perceptron_against_tree_amp():

@@ -62,7 +62,7 @@ def test_a_plugin_adds_a_model_and_a_broken_one_only_warns(tmp_path):
 
 def takes_arguments(item):
     try:
-        return bool(inspect.signature(item).parameters)
+        return bool(inspect.signature(item).parameters.keys() - {"args", "kwargs"})
     except ValueError:  # A warning class with the built-in constructor.
         return False
 

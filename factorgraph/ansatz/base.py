@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +23,8 @@ MAX_WIDENINGS = 20
 #: Additive noise is widened by at most this many times the residuals' power. A root beyond that comes of the 1/n term
 #: at a hard edge, and would wipe out the beliefs.
 WIDEST = 16
+#: The search ends within this share of W. Its last step lands far closer than that.
+THEORY_TOLERANCE, RUN_TOLERANCE = 1e-5, 2e-3
 
 
 class Score(NamedTuple):
@@ -153,7 +155,7 @@ class Ansatz(ABC):
             between states. Its `variable_side` gets the sum of that through A².
         """
         step = smoother.difference_step
-        shifted = cavity.shifted(np.array([[0], [-step], [step]]))
+        shifted = _with_both_sides(cavity, step)
         values = checks.checked_return(self, "message", self.message(smoother, shifted, parameters), shifted.mean.shape)
         value, below, above = values.reshape(3, -1)
         return Score(value, (below - above) / (2 * step))
@@ -185,7 +187,8 @@ class Ansatz(ABC):
             widest = WIDEST * max(high, sample.average(sample.residual**2)) if is_additive else np.inf
             while len(tried) <= MAX_WIDENINGS and high <= widest:
                 if imbalance(high) >= 0:
-                    width = brentq(imbalance, low, high, xtol=1e-7 * high, rtol=1e-5, disp=False)
+                    share = THEORY_TOLERANCE if sample.weights is not None else RUN_TOLERANCE
+                    width = brentq(imbalance, low, high, xtol=share * high / 100, rtol=share, disp=False)
                     return {**self.parameters(smoother, float(width)), "scale": 1.0}
                 tried.append(high)
                 low, high = high, 4 * high
@@ -279,3 +282,9 @@ class Ansatz(ABC):
         """
         checks.check_count("size", size)
         return np.where(np.eye(size, dtype=bool), variance, parameters.get("W", 0.0) / size)
+
+
+@lru_cache(maxsize=1)
+def _with_both_sides(cavity: Cavity, step: float) -> Cavity:
+    """Remembered, since every W that the tuning tries asks for the same."""
+    return cavity.shifted(np.array([[0], [-step], [step]]))

@@ -117,6 +117,8 @@ class OneRSB(Ansatz):
 
     def parameters(self, smoother: Smoother, width: float) -> Parameters:
         """`block_parameters` at the sample's mean curvature."""
+        if width == 0:  # The curvature then has no say.
+            return self.block_parameters(0.0, 0.0)
         sample = smoother.ordered
         return self.block_parameters(width, -sample.average(smoother.at_saddle(sample, width).second))
 

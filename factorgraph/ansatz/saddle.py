@@ -9,8 +9,8 @@ from ..likelihoods import Cavity
 from ..numerics.arrays import Array, centre_and_spread
 from ..numerics.quadrature import Smoothed
 
-#: Points on a curve when a few curves serve all observations, and when each observation has its own.
-FINE, COARSE = 1024, 96
+#: Points on a curve when a few curves serve all observations, and when each of the theory's values of y has its own.
+FINE, COARSE, FEW_CURVES = 1024, 96, 8
 #: Curves are tabulated at variances this far apart in the logarithm, and interpolated linearly.
 LEVEL_SPACING = 0.15
 #: A point that falls off a curve is looked up on one this many times longer.
@@ -22,17 +22,22 @@ class _Curve:
 
     def __init__(self, grid: Array, values: Smoothed) -> None:
         self.grid, self.values, self.cell_sizes = grid, np.array(values), np.gradient(grid)
+        self._rises, self._places = np.diff(self.values, append=0), np.arange(grid.size, dtype=float)
+        self._latest: tuple[float, Array] = (0.0, grid)
 
     def solve(self, mean: Array, width: float) -> Array:
         """`Smoothed` at θ̃, as (4, S); NaN off the curve."""
         # θ is stationary for u = θ − W·P₀(θ). That is the slope of θ²/2 − W ln G, and pooling it until it is monotone
         # gives the slope of the lower convex hull, on which every stationary point is the global minimum.
-        cavity_means = isotonic_regression(self.grid - width * self.values[1], weights=self.cell_sizes).x
-        position = np.interp(mean, cavity_means, np.arange(cavity_means.size, dtype=float))
-        cell = np.minimum(position.astype(int), cavity_means.size - 2)
-        left = self.values.take(cell, axis=1)
-        result: Array = left + (position - cell) * (self.values.take(cell + 1, axis=1) - left)
-        result[:, (mean <= cavity_means[0]) | (mean >= cavity_means[-1])] = np.nan
+        if width != self._latest[0]:
+            self._latest = width, isotonic_regression(self.grid - width * self.values[1], weights=self.cell_sizes).x
+        cavity_means = self._latest[1]
+        position = np.interp(mean, cavity_means, self._places)
+        cell = position.astype(int)
+        position[(mean <= cavity_means[0]) | (mean >= cavity_means[-1])] = np.nan
+        result: Array = self._rises.take(cell, axis=1)
+        result *= position - cell
+        result += self.values.take(cell, axis=1)
         return result
 
 
@@ -54,13 +59,17 @@ class SaddleSolver:
             )
             scale = np.sqrt(local**2 + self._variance) / 2
             self._spans[value] = centre, min(max(scale, 0.01 * spread), spread)
-        self._points = FINE if len(self._spans) <= 8 else COARSE
+        self._points = FINE if len(self._spans) <= FEW_CURVES else COARSE
 
     def __call__(self, cavity: Cavity, width: float) -> Smoothed:
         observation, mean = self._coordinates(cavity)
+        result = np.empty((4, mean.size))
+        if cavity.variance.size == 1 and cavity.variance[0] == self._variance:
+            for value, members in _groups(observation):
+                result[:, members] = self._solve(value, 0, mean[members], width)
+            return Smoothed(*result)
         offset = 0.01 * self._spread**2
         levels = np.floor(np.log((cavity.variance + offset) / (self._variance + offset)) / LEVEL_SPACING).astype(int)
-        result = np.empty((4, mean.size))
         for value, members in _groups(observation):
             for level, chosen in _groups(levels if levels.size == 1 else levels[members]):
                 index = chosen if isinstance(members, slice) else members[chosen]
@@ -100,6 +109,9 @@ def _groups(keys: Array) -> Iterator[tuple[int, Array | slice]]:
     """Each distinct key, with where it stands."""
     if keys.size == 1:
         yield keys.item(), slice(None)
+        return
+    if (distinct := np.unique(keys)).size <= FEW_CURVES:
+        yield from ((key, np.flatnonzero(keys == key)) for key in distinct.tolist())
         return
     order = np.argsort(keys, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
 from ..likelihoods.base import interpolated
-from ..numerics.arrays import centre_and_spread
+from ..numerics.arrays import centre_and_spread, take_frames
 from ..numerics.checks import checked_return
 from ..numerics.quadrature import Smoothed
-from .saddle import SaddleSolver
+from .row_saddle import RowCurves
+from .saddle import FEW_CURVES, SaddleSolver
 
 #: Γ averages the curvature of ln G, so it must rest on about this many observations, or on a tenth of them.
 LEAST_SUPPORT = 30
@@ -72,8 +73,11 @@ class Smoother:
         Smoothed
             ln G and its derivatives as `log_value`, `first`, `second` and `third`, (S,) each.
         """
-        # For additive noise the solver's one curve is the cheapest way even to θ̃ = u.
-        cheaper_directly = width == 0 and not isinstance(self.likelihood, AdditiveNoise)
+        if self._needs_own_curves:
+            return self._on_own_curves(cavity, width)
+        # In a run the solver's few curves are the cheapest way even to θ̃ = u.
+        is_exact = self.sample.weights is not None or type(self.likelihood).smoothed is not Likelihood.smoothed
+        cheaper_directly = width == 0 and is_exact and not isinstance(self.likelihood, AdditiveNoise)
         return self.at(cavity) if cheaper_directly else self._saddle(cavity, width)
 
     @cached_property
@@ -105,9 +109,37 @@ class Smoother:
     def _saddle(self) -> SaddleSolver:
         return SaddleSolver(self.at, self.sample, isinstance(self.likelihood, AdditiveNoise), self.spread)
 
+    @cached_property
+    def _needs_own_curves(self) -> bool:
+        """Whether there are too many different observations for a long curve each."""
+        sample = self.sample
+        if sample.side or isinstance(self.likelihood, AdditiveNoise):
+            return bool(sample.side)
+        return sample.weights is None and np.unique(sample.observation).size > FEW_CURVES
+
+    @cached_property
+    def _sample_curves(self) -> RowCurves:
+        return self._curves(self.sample)
+
+    def _curves(self, cavity: Cavity) -> RowCurves:
+        return RowCurves(self.at, cavity, np.inf if isinstance(self.likelihood, AdditiveNoise) else 2 * self.spread)
+
+    def _on_own_curves(self, cavity: Cavity, width: float) -> Smoothed:
+        sample = self.sample
+        rows, source = cavity.origin or (np.arange(cavity.mean.size), cavity.observation)
+        if source is sample.observation and np.array_equal(cavity.variance, take_frames(sample.variance, rows)):
+            return self._sample_curves.solve(rows, cavity.mean, width)
+        return self.at(cavity) if width == 0 else self._curves(cavity).solve(np.arange(rows.size), cavity.mean, width)
+
     def _evaluate(self, cavity: Cavity, width: float) -> Smoothed:
         variance = np.maximum(cavity.variance, self._least_variance) + width
-        result = interpolated(self.likelihood, cavity.observation, cavity.mean, variance)
+        result = interpolated(self.likelihood, cavity, variance)
+        shape = cavity.mean.shape
+        if (
+            all(isinstance(part, np.ndarray) and part.shape == shape for part in result)
+            and np.isfinite(sum(result)).all()
+        ):
+            return Smoothed(*result)
         parts = (np.broadcast_to(part, cavity.mean.shape) if np.size(part) == 1 else part for part in result)
         return Smoothed(*(checked_return(self.likelihood, "smoothed", part, cavity.mean.shape) for part in parts))
 

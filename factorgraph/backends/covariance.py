@@ -160,10 +160,10 @@ class GaussianCovariance(Covariance):
 
     def log_evidence(self, messages: Messages) -> Array:
         assert messages.tuning is not None
-        (y, _, _, floor), sites = self._output.observed, messages.memory.symbols
+        (y, _, _, floor, *_), sites = self._output.observed, messages.memory.symbols
         noise = messages.tuning.noise_variance + floor
         posterior, factor = self._gaussian_posterior(noise, sites)
-        rows = log_normal(y - np.matvec(self._array, posterior.mean), noise).sum(axis=1)
+        rows = self.output.observed.total(log_normal(y - np.matvec(self._array, posterior.mean), noise))
         return np.asarray(rows + self._symbols_evidence(sites, posterior, factor))
 
     def _row_sites(self, sites: Sites) -> Field:

@@ -61,7 +61,7 @@ class Edges(Backend):
         assert messages.tuning is not None
         weights, mean, variance = (part[:, rows] for part in (self.operator.array, *messages.memory.to_factors))
         cavity = Moments(*(sum_of_others(terms, 2)[..., columns] for terms in (weights * mean, weights**2 * variance)))
-        score = self.output.score(self.output.observed.values[:, rows, None], cavity, messages.tuning)
+        score = self.output.score(self.output.observed.values[:, rows, None], cavity, messages.tuning, rows)
         return along_edge(weights[..., columns], score)
 
     def variable_messages(self, to_variables: Field, rows: Array, columns: Array) -> tuple[Moments, Field]:

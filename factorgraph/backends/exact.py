@@ -82,7 +82,7 @@ class Exact(Summation):
         lefts, rights = (self._array[..., :cut] @ left.T)[..., None], (self._array[..., cut:] @ right.T)[..., None, :]
         step = max(PIECE // (y.size * len(right)), 1)
         fields = (lefts[:, :, first : first + step] + rights for first in range(0, len(left), step))
-        pieces = [self.output.likelihood.log_probability(y[..., None, None], field).sum(axis=1) for field in fields]
+        pieces = [self._output.observed.total(self._output.log_likelihoods(field)) for field in fields]
         return np.ascontiguousarray(np.concatenate(pieces, axis=1).reshape(len(y), -1).T, float)
 
     def frames_a_block(self) -> int:

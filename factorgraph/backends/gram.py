@@ -21,6 +21,7 @@ class Gram(Dense):
         operator, frames = self.operator, self.numbers.size
         rows, columns = operator.shape
         applies = self.output.is_gaussian and operator.is_shared and operator.is_array and operator.row_energy.size == 1
+        applies = applies and operator.present is None
         saved_in_ten_steps = 10 * frames * (2 * rows - columns) - frames * rows
         return None if applies and frames >= 8 and saved_in_ten_steps > rows * columns else "AᵀA does not pay"
 

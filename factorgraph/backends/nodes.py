@@ -6,7 +6,7 @@ import numpy as np
 
 from ..ansatz.base import Score
 from ..ansatz.replicas import has_own_belief
-from ..channels import Tuning
+from ..channels import OutputChannel, Tuning
 from ..numerics.arrays import Array, Field, Moments, take_frames
 from ..numerics.checks import checked_return
 from .base import Messages
@@ -29,8 +29,12 @@ class Nodes(Edges):
         assert messages.tuning is not None
         sent = np.empty((2, self.numbers.size, rows.size, columns.size), messages.belief.mean.dtype)
         for frame, number in enumerate(self.numbers):
-            rule = partial(self._score_one, take_frames(messages.tuning, slice(frame, frame + 1)))
+            output, tuning = (
+                self.output.take(slice(frame, frame + 1)),
+                take_frames(messages.tuning, slice(frame, frame + 1)),
+            )
             for i, row in enumerate(rows.tolist()):
+                rule = partial(_score_one, output, tuning, rows[i : i + 1])
                 node = self.graph.factor(row, number)
                 incoming = Moments(*(part[frame, row].copy() for part in messages.memory.to_factors))
                 for j, column in enumerate(columns.tolist()):
@@ -51,6 +55,7 @@ class Nodes(Edges):
                     sent[:, frame, i, j] = checked_return(node, "message", node.message(row, incoming), (2, *parts))
         return Moments(*sent.reshape(*sent.shape[:3], -1)), Field(*heard.reshape(*heard.shape[:2], -1))
 
-    def _score_one(self, tuning: Tuning, observation: float, cavity: Moments) -> Score:
-        y, mean, variance = (np.full((1, 1), part) for part in (observation, *cavity))
-        return Score(*(part[0, 0] for part in self.output.score(y, Moments(mean, variance), tuning)))
+
+def _score_one(output: OutputChannel, tuning: Tuning, row: Array, observation: float, cavity: Moments) -> Score:
+    y, mean, variance = (np.full((1, 1, 1), part) for part in (observation, *cavity))
+    return Score(*(part[0, 0, 0] for part in output.score(y, Moments(mean, variance), tuning, row)))

@@ -66,14 +66,14 @@ class OnNormalEquations(Backend):
     @cached_property
     def _output(self) -> OutputChannel:
         """The output channel in double precision."""
-        y, _, power, floor = observed = self.output.observed
+        y, _, power, floor, *_ = observed = self.output.observed
         floor = np.maximum(floor, LEAST_NOISE * power.astype(float))
         return attrs.evolve(self.output, observed=observed._replace(values=y.astype(float), floor=floor))
 
     @cached_property
     def _loudness(self) -> Array:
         """The power of the observations, or of the signal if that is more, which no noise estimate should pass."""
-        y, _, signal_power, _ = self._output.observed
+        y, _, signal_power, *_ = self._output.observed
         return np.maximum(self._output.average(y**2), self._output.average(signal_power))
 
     @cached_property

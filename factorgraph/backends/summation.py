@@ -80,7 +80,9 @@ class Summation(OnNormalEquations):
     def _log_gaussian_scale(self, noise: Array) -> Array:
         """ln P(y | b = 0), (B,): the factor that A·b does not touch."""
         y = self.output.observed.values.astype(float, copy=False)
-        return np.asarray(-(y.shape[1] * np.log(2 * np.pi * noise) + row_dot(y, y) / noise)[:, 0] / 2)
+        return np.asarray(
+            -(self.output.observed.rows_present * np.log(2 * np.pi * noise) + row_dot(y, y) / noise)[:, 0] / 2
+        )
 
     def _power(self, misfit: Array) -> Array:
         """The mean squared residual of the informative rows, from |y − A·b|² − |y|². Frames are last."""

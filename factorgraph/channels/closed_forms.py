@@ -17,6 +17,10 @@ from .survey import GaussianSurveyOutput, SignSurveyInput
 
 
 def output_channel(observed: Observed, likelihood: Likelihood, ansatz: Ansatz, pool: bool) -> OutputChannel:
+    if pool and type(likelihood) is Gaussian and observed.side and not ansatz.trusts_likelihood:
+        raise ValueError(
+            "pool=True finds one noise level for all frames, but variance states one for each; drop either"
+        )
     if type(likelihood) is Gaussian and is_built_in(ansatz):
         return GaussianOutput(observed=observed, likelihood=likelihood, ansatz=ansatz, pool=pool)
     if type(likelihood) is Gaussian and type(ansatz) is Survey:
@@ -52,7 +56,7 @@ def _following_overrides(general: InputChannel) -> InputChannel:
     as_points, as_bayes = (np.allclose(own, other, 1e-5, 1e-5 * general.power) for other in (first(probe), bayes))
     if not as_points and (len(prior.points) > 2 or has_own_belief(general.ansatz)):
         raise ValueError(f"estimates and LLRs cannot follow {type(prior).__name__}.belief; override log_belief instead")
-    return kind(**attrs.asdict(general, recurse=False) | {"is_bayesian": as_points and as_bayes})
+    return attrs.evolve(kind(*attrs.astuple(general, recurse=False)), is_bayesian=as_points and as_bayes)
 
 
 def _probe(channel: InputChannel) -> Field:

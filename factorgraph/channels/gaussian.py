@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import numpy.typing as npt
 
 from ..ansatz import BP, OneRSB
 from ..ansatz.base import Score
@@ -14,7 +15,7 @@ from ..likelihoods.cavity import noise_estimate
 from ..likelihoods.gaussian import smoothed_normal
 from ..numerics.arrays import Array, Moments, object_array, row_dot
 from .output import OutputChannel
-from .records import Fitted, Tuning
+from .records import Fitted, Observed, Tuning
 
 #: With unequal X the noise level solves E = F by Fisher scoring; each sweep gains a digit or more.
 SCORING_SWEEPS = 4
@@ -39,12 +40,16 @@ class GaussianOutput(OutputChannel):
 
     def __call__(self, cavity: Moments, previous: Tuning | None) -> tuple[Score, Tuning]:
         residual = self.observed.values - cavity.mean
-        rows_are_alike = cavity.variance.shape[1] == 1 and self.observed.informative is None
-        power = row_dot(residual, residual) / residual.shape[1] if rows_are_alike else residual * residual
+        if cavity.variance.shape[1] > 1:
+            power = residual * residual
+        elif self.observed.informative is None:
+            power = row_dot(residual, residual) / residual.shape[1]
+        else:
+            power = self.observed.row_mean(residual * residual)
         slope, tuning = self.tune_to_power(power, cavity.variance)
         return _score(residual, slope), tuning
 
-    def score(self, observations: Array, cavity: Moments, tuning: Tuning) -> Score:
+    def score(self, observations: Array, cavity: Moments, tuning: Tuning, rows: Array) -> Score:
         residual = observations - cavity.mean
         by_frame = cavity.variance.reshape(len(residual), -1)
         slope = np.broadcast_to(tuning.rule.slope(by_frame), by_frame.shape).reshape(cavity.variance.shape)
@@ -70,21 +75,26 @@ class GaussianOutput(OutputChannel):
         return Tuning(power, power) if noise is None else Tuning(noise, power, power / (noise + self.observed.floor))
 
     def fitted(self, tuning: Tuning, variance: Array) -> Array:
+        if tuning.fitted is not None:  # These frames were solved again, under another noise.
+            return tuning.fitted
         assert tuning.noise_variance is not None
-        return object_array([self._fitted(*pair) for pair in np.broadcast(tuning.noise_variance[:, 0], variance)])
+        stated = 0.0 if self.likelihood.is_learned else stated_level(self.likelihood, self.observed, float)[:, 0]
+        return object_array(
+            [self._fitted(*each) for each in np.broadcast(tuning.noise_variance[:, 0], variance, stated)]
+        )
 
     def log_evidence(self, cavity: Moments, tuning: Tuning) -> Array:
         y, (u, X) = self.observed.values.astype(float), cavity
         # Where u is not kept the rows are alike, and one of typical size stands for them all.
         residual = y - u if u.size else np.sqrt(tuning.residual_power, dtype=float)
         log_value, g, _, _ = smoothed_normal(residual, tuning.noise_variance + self.observed.floor.astype(float) + X)
-        return np.asarray(np.mean(log_value + X * g**2 / 2, axis=1) * y.shape[1])
+        return self.observed.total(log_value + X * g**2 / 2)
 
     @cached_property
     def fixed_noise(self) -> Array | None:
-        y, _, signal_power, _ = self.observed
+        y, signal_power = self.observed.values, self.observed.signal_power
         if self.trusts:
-            return np.full((1, 1), self.likelihood.variance, y.dtype)
+            return stated_level(self.likelihood, self.observed)
         if wants_paper_estimate(self.ansatz):
             # The paper's v = mean(y²) − e₂q is this plus X.
             return noise_estimate(self.average(y**2 - signal_power), 0.0)
@@ -101,15 +111,20 @@ class GaussianOutput(OutputChannel):
         trust = (noise + floor + typical) / total
         return noise, Linear(noise + floor, self.average(trust) / self.average(trust * ((power + floor) / total)))
 
-    def _fitted(self, noise: float, variance: float) -> Fitted:
+    def _fitted(self, noise: float, variance: float, stated: float) -> Fitted:
         """The likelihood and the parameters that the general channel would have found."""
-        noise, variance = float(noise), float(variance)
-        assumed = noise if type(self.ansatz) is BP else self.likelihood.variance or 0.0
+        noise, variance, stated = float(noise), float(variance), float(stated)
+        assumed = noise if type(self.ansatz) is BP else stated
         width, narrow, found = max(noise - assumed, 0.0), assumed + variance, noise + variance
         parameters = {"W": width, "scale": (narrow + width) / found if found > 0 else 1.0}
         if isinstance(self.ansatz, OneRSB):
             parameters.update(self.ansatz.block_parameters(width, 1 / narrow if narrow > 0 else 0.0))
         return Fitted(Gaussian(noise) if self.likelihood.is_learned else self.likelihood, parameters)
+
+
+def stated_level(noise: Gaussian, observed: Observed, dtype: npt.DTypeLike | None = None) -> Array:
+    """The variance, (B, 1) or (1, 1). Levels that differ from row to row have been whitened away."""
+    return np.asarray(observed.side.get("variance", [[noise.variance]]), dtype or observed.values.dtype)
 
 
 def _score(residual: Array, slope: Array) -> Score:

@@ -139,8 +139,8 @@ class GridInput(InputChannel):
         if weights is not None:
             terms += np.moveaxis(weights, -1, 0)
             terms -= terms.max(axis=0)
-        # Below e⁻⁶⁰ a term is nothing, and denormal floats are slow.
-        np.exp(np.maximum(terms, -60, out=terms), out=terms)
+        # Denormal floats are slow. The least term must still give a variance far below rounding error.
+        np.exp(np.maximum(terms, -60 if terms.itemsize == 4 else -120, out=terms), out=terms)
         total = terms.sum(axis=0)
         mean = (terms * levels).sum(axis=0) / total
         terms *= np.square(levels - mean)

@@ -1,7 +1,7 @@
 """The factors' side: from the cavity's mean and variance to g and its slope, for any likelihood and ansatz."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import attrs
@@ -11,7 +11,10 @@ from ..ansatz import Ansatz, Smoother
 from ..ansatz.base import Parameters, Score
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
 from ..likelihoods.base import interpolated
+from ..likelihoods.cavity import noise_estimate
+from ..likelihoods.rows import side_of, with_side
 from ..numerics.arrays import Array, Moments, Precision, object_array, take_frames
+from .groups import Group, groups_of
 from .records import LARGEST_POOL, Fitted, Observed, Tuning
 
 #: When a step is tuned on a random draw of the observations, this many of the wildest are always among them.
@@ -57,42 +60,45 @@ class OutputChannel:
         self, cavity: Moments, previous: Tuning | None, between: Array | None, controls: Mapping[str, Array]
     ) -> tuple[Score, Array | None, Tuning]:
         """The same for a two-sided ansatz, which is also given V_b and its controls, and also returns G_b."""
-        y, informative, _, floor = self.observed
-        groups = 1 if self.pool else len(y)
-        floors = np.broadcast_to(floor, (len(y), 1))[:, 0]
-        informative = np.broadcast_to(True if informative is None else informative, y.shape).reshape(groups, -1)
-        rules, scores, figures = [], [], []
-        for group, rows in enumerate(_cavities(y, Moments(cavity.mean, cavity.variance + floor), groups, between)):
-            sample = _sample(rows, informative[group])
-            before = None if previous is None or previous.fitted is None else previous.fitted[group].likelihood
-            own = {name: values[group].item() for name, values in controls.items()}
-            rules.append(self.tune(sample, before, float(floors[group]), own))
-            scores.append(rules[-1].score(rows))
-            slope = float(scores[-1][1].mean())
-            misfit = float(np.mean(scores[-1][0] ** 2)) / slope if slope > 0 else np.inf
-            figures.append([sample.excess_variance(), sample.average(sample.residual**2), misfit])
-        noise, power, misfits = np.array(figures).T[..., None]
-        g, slopes, *spread = _joined(scores, y.shape, y.dtype)
-        tuning = Tuning(
-            noise.astype(y.dtype) if isinstance(self.likelihood, AdditiveNoise) else None,
-            power,
-            None if self.likelihood.is_learned else misfits,
-            object_array([Fitted(rule.smoother.likelihood, rule.parameters) for rule in rules]),
-            rule=object_array(rules),
-        )
-        return Score(g, slopes), next(iter(spread), None), tuning
+        observed, rules, scores, powers = self.observed, [], [], []
+        groups, y = self._groups(cavity, between), observed.values
+        floors = np.broadcast_to(observed.floor, (len(y), 1))[:, 0]
+        informative = np.broadcast_to(True if observed.informative is None else observed.informative, y.shape)
+        for index, (group, counted) in enumerate(zip(groups, informative.reshape(len(groups), -1), strict=True)):
+            sample = _sample(group, counted)
+            before = None if previous is None or previous.fitted is None else previous.fitted[index].likelihood
+            own = {name: values[index].item() for name, values in controls.items()}
+            rules.append(self.tune(sample, before, float(floors[index]), own))
+            scores.append(group.evaluate(rules[-1].score))
+            powers.append([sample.average(sample.residual**2), sample.average(sample.variance)])
+        g, slope, *spread = _joined(scores, y.shape, y.dtype)
+        power, variance = np.array(powers).T[..., None]
+        noise = noise_estimate(power, variance).astype(y.dtype) if isinstance(self.likelihood, AdditiveNoise) else None
+        misfit = None if self.likelihood.is_learned else np.array([[_misfit(*score[:2])] for score in scores])
+        fitted = object_array([Fitted(rule.smoother.likelihood, rule.parameters) for rule in rules])
+        return Score(g, slope), next(iter(spread), None), Tuning(noise, power, misfit, fitted, rule=object_array(rules))
 
-    def score(self, observations: Array, cavity: Moments, tuning: Tuning) -> Score:
-        """g and its slope under a step's tuning, for any arrays (B, …) that broadcast."""
-        pairs = zip(tuning.rule, _cavities(observations, cavity, len(tuning.rule)), strict=True)
-        shape = np.broadcast_shapes(observations.shape, cavity.mean.shape)
-        return Score(*_joined([rule.score(rows) for rule, rows in pairs], shape, cavity.mean.dtype))
+    def score(self, observations: Array, cavity: Moments, tuning: Tuning, rows: Array) -> Score:
+        """g and its slope under a step's tuning, for some `rows`, (R,), and arrays (B, R, ·) that broadcast."""
+        observed = self.observed
+
+        def of_rows(values: Array) -> Array:
+            return (values if values.shape[1] == 1 else values[:, rows])[..., None]
+
+        present = None if observed.present is None else of_rows(observed.present)
+        side = {name: of_rows(values) for name, values in observed.side.items()}
+        groups = groups_of(observations, cavity, len(tuning.rule), present, side)
+        scores = [group.evaluate(rule.score) for rule, group in zip(tuning.rule, groups, strict=True)]
+        return Score(*_joined(scores, np.broadcast_shapes(observations.shape, cavity.mean.shape), cavity.mean.dtype))
 
     def slope(self, cavity: Moments, tuning: Tuning, between: Array | None) -> Array:
         """The slope of g in the rows, (B, N) or (B, 1), under a step's tuning."""
-        y, floor = self.observed.values, self.observed.floor
-        cavities = _cavities(y, Moments(cavity.mean, cavity.variance + floor), len(tuning.rule), between)
-        return np.reshape([rule.score(rows)[1] for rule, rows in zip(tuning.rule, cavities, strict=True)], y.shape)
+        pairs = zip(tuning.rule, self._groups(cavity, between), strict=True)
+        return np.reshape([group.evaluate(rule.score)[1] for rule, group in pairs], self.observed.values.shape)
+
+    def log_likelihoods(self, field: Array, y: Array | None = None) -> Array:
+        """ln P(y | field) of each row, for fields (B, N, …); y is by default what was observed."""
+        return self._for_fields(field).log_probability(_like(self.observed.values, field) if y is None else y, field)
 
     def explains(self, field: Array) -> tuple[Array, Array]:
         """Which observations a field (B, N) explains, in that no field near it does better, and which it rules out."""
@@ -100,13 +106,17 @@ class OutputChannel:
         if self.likelihood.is_learned:
             return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
         # Only a hard constraint has a flat top. A field that rounding alone keeps off the edge is on it.
-        near = field + np.sqrt(signal_power * np.finfo(y.dtype).eps) * np.array([-1, 1])[:, None, None]
-        below, above = self.likelihood.log_probability(y, near)
-        return (below == above) & np.isfinite(below), np.isneginf(below) | np.isneginf(above)
+        near = field[..., None] + np.sqrt(signal_power * np.finfo(y.dtype).eps)[..., None] * np.array([-1, 1])
+        below, above = np.moveaxis(self.log_likelihoods(near), -1, 0)
+        present = np.ones(1, bool) if self.observed.present is None else self.observed.present
+        return ((below == above) & np.isfinite(below)) | ~present, (np.isneginf(below) | np.isneginf(above)) & present
 
     def tune(self, sample: Cavity, previous: Likelihood | None, floor: float, controls: Parameters) -> TunedAnsatz:
         """Learn the likelihood from a sample of rows or of quadrature nodes, and tune the ansatz on it."""
-        likelihood = self.likelihood.learn(sample, previous) if self.likelihood.is_learned else self.likelihood
+        likelihood = self.likelihood
+        if likelihood.is_learned:
+            learned = with_side(likelihood, sample.side).learn(sample, previous and with_side(previous, sample.side))
+            likelihood = with_side(learned, side_of(likelihood))
         smoother = Smoother(likelihood, sample, floor)
         return TunedAnsatz(self.ansatz, smoother, {**self.ansatz.tune(smoother), **controls})
 
@@ -121,15 +131,19 @@ class OutputChannel:
 
     def is_unlikely(self, field: Array) -> Array:
         """Which frames fit a field (B, N) far worse than draws from the likelihood do: (B,)."""
-        fields = np.broadcast_to(field, (-(-TYPICAL_DRAWS // field.shape[1]), *field.shape))
+        observed = self.observed
+        fields = np.broadcast_to(field[..., None], (*field.shape, -(-TYPICAL_DRAWS // field.shape[1])))
         try:
-            drawn = self.likelihood.log_probability(self.likelihood.observe(fields, np.random.default_rng(0)), fields)
+            drawn = self.log_likelihoods(fields, self._for_fields(fields).observe(fields, np.random.default_rng(0)))
         except (NotImplementedError, ValueError):  # Message passing needs no sampler, and no density at zero noise.
             return np.zeros(len(field), bool)
-        rows, fit = field.shape[1], self.likelihood.log_probability(self.observed.values, field).sum(axis=1)
         drawn = np.where(np.isfinite(drawn), drawn, 0)
-        shortfall = rows * drawn.mean(axis=(0, 2)) - fit
-        return np.asarray(shortfall > UNLIKELY_DEVIATIONS * np.sqrt(rows * drawn.var(axis=(0, 2))) + UNLIKELY_NATS)
+        typical = observed.total(drawn).mean(axis=1)
+        deviations = drawn - (typical / np.maximum(np.ravel(observed.rows_present), 1))[:, None, None]
+        spread = np.sqrt(observed.total(deviations**2).mean(axis=1))
+        return np.asarray(
+            typical - observed.total(self.log_likelihoods(field)) > UNLIKELY_DEVIATIONS * spread + UNLIKELY_NATS
+        )
 
     def fitted(self, tuning: Tuning, variance: Array) -> Array:
         """Each frame's `Fitted`, given its mean X, (B,)."""
@@ -138,15 +152,9 @@ class OutputChannel:
 
     def log_evidence(self, cavity: Moments, tuning: Tuning) -> Array:
         """The factors' part of the Bethe estimate, Σ ln G + X·g²/2, under the noise as learned and widened: (B,)."""
-        y, fitted = self.observed.values, self.fitted(tuning, cavity.variance.mean(axis=1))
-        terms = []
-        for own, rows in zip(
-            fitted, _cavities(y, Moments(cavity.mean, cavity.variance + self.observed.floor), len(fitted)), strict=True
-        ):
-            widened = rows.variance + own.parameters.get("W", 0.0)
-            log_value, g, _, _ = interpolated(own.likelihood, rows.observation, rows.mean, widened)
-            terms.append(log_value + rows.variance * g**2 / 2)
-        return np.asarray(np.reshape(terms, y.shape).sum(axis=1))
+        pairs = zip(self.fitted(tuning, cavity.variance.mean(axis=1)), self._groups(cavity, None), strict=True)
+        terms = [group.evaluate(partial(_bethe_terms, fitted))[0] for fitted, group in pairs]
+        return np.asarray(np.reshape(terms, self.observed.values.shape).sum(axis=1))
 
     @cached_property
     def trusts(self) -> bool:
@@ -166,28 +174,48 @@ class OutputChannel:
     def average(self, values: Array) -> Array:
         """The mean over each frame's rows, or over all frames if they pool."""
         means = self.observed.row_mean(values)
-        return means.mean(axis=0, keepdims=True) if self.pool else means
+        if not self.pool or len(means) == 1:
+            return means
+        weights = None if self.observed.present is None else np.broadcast_to(self.observed.rows_present, means.shape)
+        return np.asarray(np.average(means, axis=0, weights=weights, keepdims=True), means.dtype)
 
     def take(self, frames: Array | slice) -> Self:
         return attrs.evolve(self, observed=take_frames(self.observed, frames))
 
+    def _groups(self, cavity: Moments, between: Array | None) -> list[Group]:
+        y, _, _, floor, present, side = self.observed
+        return groups_of(
+            y, Moments(cavity.mean, cavity.variance + floor), 1 if self.pool else len(y), present, side, between
+        )
 
-def _cavities(observations: Array, cavity: Moments, groups: int, between: Array | None = None) -> list[Cavity]:
-    y, mean = np.broadcast_arrays(observations, cavity.mean)
+    def _for_fields(self, field: Array) -> Likelihood:
+        return with_side(self.likelihood, {name: _like(values, field) for name, values in self.observed.side.items()})
 
-    def by_group(part: Array) -> Array:
-        return np.asarray(part if part.size == groups else np.broadcast_to(part, y.shape), float).reshape(groups, -1)
 
-    spreads = [None] * groups if between is None else list(by_group(between))
-    parts = zip(by_group(y), by_group(mean), by_group(cavity.variance), spreads, strict=True)
-    return [Cavity(y, u, X, between=spread) for y, u, X, spread in parts]
+def _like(values: Array, field: Array) -> Array:
+    """(B, N) with the further axes of a field."""
+    return values.reshape(values.shape + (1,) * (field.ndim - 2))
+
+
+def _misfit(g: Array, slope: Array) -> float:
+    """F/E."""
+    total = float(slope.sum())
+    return float(g @ g) / total if total > 0 else np.inf if g.any() else 1.0
+
+
+def _bethe_terms(fitted: Fitted, rows: Cavity) -> tuple[Array]:
+    log_value, g, _, _ = interpolated(fitted.likelihood, rows, rows.variance + fitted.parameters.get("W", 0.0))
+    return (log_value + rows.variance * g**2 / 2,)
 
 
 def _joined(scores: list[tuple[Array, ...]], shape: tuple[int, ...], dtype: Precision) -> list[Array]:
     return [np.array(part, dtype).reshape(shape) for part in zip(*scores, strict=True)]
 
 
-def _sample(cavity: Cavity, informative: Array) -> Cavity:
+def _sample(group: Group, informative: Array) -> Cavity:
+    """The rows to tune on."""
+    cavity = group.cavity
+    informative = informative if group.rows is None else informative[group.rows]
     if informative.size <= LARGEST_POOL and informative.all():
         return cavity
     rows = np.flatnonzero(informative)
@@ -195,4 +223,4 @@ def _sample(cavity: Cavity, informative: Array) -> Cavity:
         # A likelihood that has not seen a wild residual would believe it.
         wildest = rows[np.argpartition(np.abs(cavity.residual[rows]), -WILDEST)[-WILDEST:]]
         rows = np.union1d(np.random.default_rng(0).choice(rows, LARGEST_POOL, replace=False), wildest)
-    return cavity.take(rows)
+    return attrs.evolve(cavity.take(rows), origin=None)

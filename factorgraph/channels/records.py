@@ -23,11 +23,20 @@ class Observed(NamedTuple):
     signal_power: Array
     #: (B, 1): rounding error as a variance. It keeps zero noise finite, in any units.
     floor: Array
+    #: (B, N): false for an observation that is missing, and so is not informative either. None if there is none.
+    present: Array | None = None
+    #: The likelihood's side information, (B, N) or (B, 1) each.
+    side: dict[str, Array] = {}  # noqa: RUF012
 
     @property
     def rows(self) -> Array | int:
         """How many rows are informative, (B, 1) or one number."""
         return self.values.shape[1] if self.informative is None else np.asarray(self.informative.sum(1)[:, None])
+
+    @property
+    def rows_present(self) -> Array | int:
+        """How many observations are present, likewise."""
+        return self.values.shape[1] if self.present is None else np.asarray(self.present.sum(1)[:, None])
 
     def row_mean(self, values: Array) -> Array:
         """The mean over the informative rows, (B, 1)."""
@@ -35,6 +44,13 @@ class Observed(NamedTuple):
             return values
         where = True if self.informative is None else self.informative
         return np.asarray(np.add.reduce(values, axis=1, keepdims=True, where=where) / self.rows, values.dtype)
+
+    def total(self, values: Array) -> Array:
+        """The sum over the observations that are present, (B, …), of values (B, N, …) or (B, 1)."""
+        if values.shape[1] == 1 and values.ndim == 2:
+            return np.asarray(values * self.rows_present)[:, 0]
+        present = True if self.present is None else self.present.reshape(self.present.shape + (1,) * (values.ndim - 2))
+        return np.asarray(np.sum(values, axis=1, where=present))
 
 
 class Tuning(NamedTuple):

@@ -10,6 +10,7 @@ from ..ansatz.base import Score
 from ..likelihoods import Gaussian
 from ..likelihoods.cavity import noise_estimate
 from ..numerics.arrays import Array, Field, Moments, object_array
+from .gaussian import stated_level
 from .input import TwoSidedInput
 from .output import OutputChannel
 from .records import Fitted, Tuning
@@ -28,7 +29,7 @@ class GaussianSurveyOutput(OutputChannel):
         observed, residual = self.observed, self.observed.values - cavity.mean
         power, stated = observed.row_mean(residual * residual), self.likelihood.variance
         noise = noise_estimate(self.average(residual * residual), self.average(cavity.variance))
-        noise = noise if stated is None else np.full_like(noise, stated)
+        noise = noise if stated is None else stated_level(self.likelihood, observed)
         narrow = noise + observed.floor + np.maximum(cavity.variance - between, 1e-6 * cavity.variance)
         slope = 1 / (narrow + controls["parisi"].astype(residual.dtype) * between)
         misfit = None if stated is None else power * observed.row_mean(slope)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import attrs
 import click
 import numpy as np
 
@@ -11,11 +12,12 @@ from ..ansatz.named import NAMED_ANSATZE
 from ..backends import BACKENDS
 from ..experiments.tables import aligned, cell
 from ..files.atomic import check_destination
-from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood, Probit, StudentT
-from ..numerics import checks
+from ..likelihoods import Gaussian, Likelihood
+from ..numerics.arrays import Array
 from ..priors import Binary, Constellation
 from ..scheduler.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import options
+from .noise import Noise, Reader, noise_options
 
 FIELDS = (
     "estimate",
@@ -41,14 +43,7 @@ READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "dec
     "--modulation", "--prior", "modulation", default="bpsk", show_default=True, help="bpsk, qpsk, qam16, psk8, pam4, …"
 )
 @click.option("--prior-llr", type=options.FILE, help="A file of prior LLRs, shaped as the output llr.")
-@click.option(
-    "--noise",
-    type=click.Choice(["gaussian", "mixture", "laplace", "student-t", "probit"]),
-    default="gaussian",
-    show_default=True,
-)
-@click.option("--noise-variance", type=float, help="E|n|², if you know it.  [default: estimated]")
-@click.option("--components", type=int, help="Of the mixture.  [default: chosen from the data]")
+@noise_options
 @click.option(
     "--ansatz",
     type=click.Choice(list(NAMED_ANSATZE), case_sensitive=False),
@@ -80,9 +75,6 @@ def infer(
     observations: Path,
     modulation: str,
     prior_llr: Path | None,
-    noise: str,
-    noise_variance: float | None,
-    components: int | None,
     ansatz: str | None,
     max_bytes: int,
     out: Path | None,
@@ -91,22 +83,36 @@ def infer(
     **settings: Any,
 ) -> None:
     """Recover the symbols b from files that hold a MATRIX A and noisy OBSERVATIONS of A·b."""
-    inputs = [path for path in (matrix, observations, prior_llr) if path is not None]
+    noise = Noise(**{name: settings.pop(name) for name in attrs.fields_dict(Noise)})
+    inputs = [path for path in (matrix, observations, prior_llr, *noise.files) if path is not None]
     if out is not None:
         files.check_output(out, inputs)
     check_destination("--plot", plot, options.PICTURES, inputs)
-    likelihood = _likelihood(noise, noise_variance, components)
     prior: Binary | Constellation = Constellation.named(modulation)
     prior = Binary() if len(prior.points) == 2 else prior
     reading = {name: settings.pop(name) for name in READER_OPTIONS}
     arrays = files.read_problem(matrix, observations, max_bytes=max_bytes, **reading)
+    as_text = {name: reading[name] for name in ("decimal", "header", "index_column")}
+
+    def read(path: Path) -> Array:
+        return files.read_array(path, max_bytes=max_bytes, **as_text)
+
+    frames = np.broadcast_shapes(arrays[0].shape[:-2], arrays[1].shape[:-1])
+    reader = Reader(read, (*frames, arrays[1].shape[-1]), reading["frame_axis"])
+    y, likelihood = noise.masked(np.broadcast_to(arrays[1], reader.shape), reader), noise.likelihood(reader)
     if prior_llr is not None:
-        as_text = {name: reading[name] for name in ("decimal", "header", "index_column")}
-        llr = files.read_array(prior_llr, max_bytes=max_bytes, **as_text)
+        llr = read(prior_llr)
         prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
-    settings |= {"history": plot is not None}
-    result = scheduler.infer(*arrays, prior=prior, likelihood=likelihood, ansatz=ansatz, **settings)
+    settings |= {"history": plot is not None, "pool": settings["pool"] or noise.pools}
+    result = scheduler.infer(arrays[0], y, prior=prior, likelihood=likelihood, ansatz=ansatz, **settings)
     fields = {name: getattr(result, name) for name in FIELDS}
+    if noise.pools and (out is None or out.suffix.lower() != ".csv"):  # CSV has one row a symbol.
+        learned = result.likelihood
+        fields |= (
+            {"noise_variances": learned.variance}
+            if isinstance(learned, Gaussian)
+            else {"noise_covariance": learned.covariance}
+        )
     if out is not None:
         files.write_result(out, {name: value for name, value in fields.items() if value is not None}, inputs=inputs)
     learned = np.ravel(np.array(result.likelihood, object))
@@ -116,25 +122,6 @@ def infer(
         from ..experiments.plots import plot_result, save
 
         save(plot_result(result), plot)
-
-
-def _likelihood(noise: str, variance: float | None, components: int | None) -> Likelihood:
-    if components is not None and noise != "mixture":
-        raise ValueError("--components is for --noise mixture")
-    if variance is not None:
-        checks.check_number("--noise-variance", variance, 0, ends="[]" if noise in ("gaussian", "probit") else "(]")
-    match noise:
-        case "mixture" if variance is not None:
-            raise ValueError("--noise mixture learns its variances; leave out --noise-variance")
-        case "mixture":
-            return GaussianMixture(components)
-        case "laplace":
-            return Laplace(variance and (variance / 2) ** 0.5)
-        case "student-t":
-            return StudentT(3, variance and (variance / 3) ** 0.5)
-        case "probit":
-            return Probit(variance or 0.0)
-    return Gaussian(variance)
 
 
 def _table(result: scheduler.Result, likelihood: Likelihood) -> str:

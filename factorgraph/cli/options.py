@@ -12,6 +12,7 @@ from typing import Any, Literal
 import attrs
 import click
 
+from ..experiments.points import check_follows_level
 from ..files import read_array
 from ..graph import Model, installed_models
 from ..numerics.arrays import Array
@@ -114,7 +115,10 @@ class ModelCommands(click.Group):
             if "load" in over and "load" not in fixed and getattr(kind, "dimensions", [None])[0] in fixed:
                 raise ValueError(f"--load sets {kind.dimensions[0]}; give only one of the two")
             callback: Callable[..., None] = typing.cast(Any, template.callback)
-            callback(kind(**fixed), over, **options)
+            model = kind(**fixed)
+            if "noise_variance" in fixed:
+                check_follows_level(model, "noise_variance")
+            callback(model, over, **options)
 
         summary = (kind.__doc__ or "").strip().split("\n")[0].replace("`", "")
         epilog = "A model's options take lists (0.1,0.2) and ranges (START:STOP:STEP)."

@@ -5,25 +5,40 @@ from typing import Any
 
 import click
 
-from ..experiments.prediction import predict
+from ..experiments.detector import has_white_noise
+from ..experiments.prediction import predict, with_thresholds
 from ..experiments.tables import aligned, cell
 from ..files import to_json
 from ..files.atomic import check_destination
 from ..graph import Model
 from . import options
 
+RATES_SHOWN = 10
+
 
 @click.command("theory", help="Predict error rates and thresholds by density evolution.")
-@options.ansatz_names("bp, rs, 1rsb, resummed, survey, or a model's own.")
+@options.ansatz_names("bp, rs, 1rsb, resummed, survey, a model's own, or by the noise: told, gaussian or mixture.")
 @click.option("--iterations", type=int, help="Steps to take.  [default: until it converges]")
 @click.option("--start", type=click.Choice(["ignorance", "solution"]), default="ignorance", show_default=True)
+@click.option("--thresholds/--no-thresholds", default=True, help="Whether to trace them, which can take minutes.")
 @options.plot
 @options.as_json
 def _template(
-    model: Model, over: dict[str, list[Any]], names: list[str], plot: Path | None, as_json: bool, **run: Any
+    model: Model,
+    over: dict[str, list[Any]],
+    names: list[str],
+    thresholds: bool,
+    plot: Path | None,
+    as_json: bool,
+    **run: Any,
 ) -> None:
     check_destination("--plot", plot, options.PICTURES)
     predictions = predict(model, names, over, **run)
+    if thresholds:
+        if not has_white_noise(model):
+            rates = ", ".join(f"{row.trajectory.ber:.6g}" for row in predictions[:RATES_SHOWN])
+            click.echo(f"bit error rate {rates}; tracing the thresholds, which --no-thresholds skips", err=True)
+        predictions = list(with_thresholds(predictions))
     rows = [prediction.to_dict() for prediction in predictions]
     click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
     if plot is not None:

@@ -10,10 +10,15 @@ from ..ansatz.named import as_ansatz, default_ansatz
 from ..backends import BASELINES
 from ..graph import FactorGraph, Flooding, Model, Schedule
 from ..graph.factor_graph import with_likelihood
-from ..likelihoods import Likelihood
+from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
+from ..likelihoods.rows import side_of
 from ..numerics import checks
+from ..scheduler.policy import is_free
 from ..scheduler.request import BackendChoice, Request, check_backend
+from ..scheduler.solver import prepared
 from ..theory import DensityEvolution
+
+LONGEST_ASSUMPTION = 40
 
 
 @attrs.frozen
@@ -30,6 +35,9 @@ class Detector:
         Whether the frames that share a matrix share their estimate of the noise.
     name : str
         What tables and plots call it; by default its ansatz, likelihood and backend.
+    learns_shape : bool
+        Whether it learns a mixture where the residuals of an unknown Gaussian noise are clearly not Gaussian. As in
+        `infer`, it does so anyway if neither a likelihood nor an ansatz is named, and the model assumes nothing.
 
     Examples
     --------
@@ -43,6 +51,7 @@ class Detector:
     schedule: Schedule = attrs.field(default=Flooding(), kw_only=True)
     pool: bool = attrs.field(default=False, kw_only=True)
     name: str = attrs.field(default="", kw_only=True)
+    learns_shape: bool = attrs.field(default=False, kw_only=True)
 
 
 DetectorLike: TypeAlias = Detector | Ansatz | Likelihood | str
@@ -52,7 +61,10 @@ Detectors: TypeAlias = DetectorLike | Iterable[DetectorLike] | Mapping[str, Dete
 def request_of(detector: Detector, graph: FactorGraph, iterations: int, tolerance: float) -> Request:
     graph = graph if detector.likelihood is None else with_likelihood(graph, detector.likelihood)
     ansatz, schedule, backend, pool = detector.ansatz, detector.schedule, detector.backend, detector.pool
-    return Request(graph, ansatz, schedule, backend=backend, max_iterations=iterations, tolerance=tolerance, pool=pool)
+    request = Request(
+        graph, ansatz, schedule, backend=backend, max_iterations=iterations, tolerance=tolerance, pool=pool
+    )
+    return prepared(request)
 
 
 def theory_of(detector: Detector, model: Model, load: float | None = None) -> DensityEvolution:
@@ -76,6 +88,7 @@ def _complete(model: Model, choice: DetectorLike) -> Detector:
     if isinstance(choice, str):
         named = {name: Detector(ansatz, name=name) for name, ansatz in model.ansatze().items()}
         named |= {name: Detector(backend=name) for name in BASELINES} | {"auto": Detector(name="auto")}
+        named = {name: attrs.evolve(detector, name=name) for name, detector in _by_noise(model).items()} | named
         if choice not in named:
             raise ValueError(f"ansatz must be one of {', '.join(named)}, not {choice!r}")
         choice = named[choice]
@@ -92,4 +105,40 @@ def _complete(model: Model, choice: DetectorLike) -> Detector:
     else:
         name = (choice.ansatz or default_ansatz(likelihood)).name
     name += "" if choice.likelihood is None else f" {type(likelihood).__name__}"
-    return attrs.evolve(choice, likelihood=likelihood, name=choice.name or name)
+    is_open = choice.ansatz is None and choice.likelihood is None and likelihood == Gaussian()
+    # On Gaussian noise it would change nothing, and a detector that names its backend can keep its stored trials.
+    may_matter = (choice.backend == "auto" and is_free(None, choice.schedule)) or not has_white_noise(model)
+    learns_shape = (choice.learns_shape and likelihood == Gaussian()) or (
+        is_open and may_matter and choice.backend not in BASELINES
+    )
+    return attrs.evolve(choice, likelihood=likelihood, name=choice.name or name, learns_shape=learns_shape)
+
+
+def _by_noise(model: Model) -> dict[str, Detector]:
+    """The detectors that are named for what they know or learn of the noise."""
+    return {
+        "told": Detector(likelihood=model.true_likelihood()),
+        "gaussian": Detector(likelihood=Gaussian()),
+        "mixture": Detector(likelihood=GaussianMixture()),
+        "row-levels": Detector(likelihood=CorrelatedGaussian(diagonal=True), pool=True),
+        "correlated": Detector(likelihood=CorrelatedGaussian(), pool=True),
+    }
+
+
+def has_white_noise(model: Model) -> bool:
+    true = model.true_likelihood()
+    return type(true) is Gaussian and not side_of(true)
+
+
+def assumption(detector: Detector) -> str:
+    """What a detector takes the noise to be, in a few words."""
+    noise = detector.likelihood
+    if detector.learns_shape:
+        return "nothing"
+    if type(noise) is Gaussian or detector.backend in ("lmmse", "matched"):
+        is_stated = type(noise) in (Gaussian, CorrelatedGaussian) and noise is not None and not noise.is_learned
+        noise = noise if is_stated or type(noise) is CorrelatedGaussian else Gaussian()
+    if type(noise) is Gaussian:
+        return "Gaussian" + ("" if noise.is_learned else ", by row" if side_of(noise) else f"({noise.variance:.4g})")
+    text = repr(noise)
+    return text if len(text) <= LONGEST_ASSUMPTION and " at 0x" not in text else type(noise).__name__

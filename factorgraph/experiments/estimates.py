@@ -7,7 +7,7 @@ import numpy as np
 
 from ..graph import Model
 from ..numerics.arrays import Array, T
-from .detector import Detector
+from .detector import Detector, assumption
 from .intervals import error_rate_interval, mean_margin
 from .points import Point
 from .tally import Tally
@@ -43,6 +43,8 @@ class Estimate:
     information: float | None = None
     #: For a model with no true symbols: the share of the frames in which every observation is explained.
     solved_share: float | None = None
+    #: What the detector takes the noise to be. None in results read from a store.
+    assumes: str | None = None
     #: Both None in results read from a store.
     model: Model | None = attrs.field(repr=False)
     detector: Detector | None = attrs.field(repr=False)
@@ -89,6 +91,7 @@ def estimate(point: Point, name: str, tally: Tally, model: Model | None, detecto
         D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
         information=rate(tally.information, tally.bits) if tally.scored_bits == tally.bits else None,
         solved_share=rate(tally.sets - tally.frame_errors, tally.sets),
+        assumes=None if detector is None else assumption(detector),
         model=model,
         detector=detector,
     )

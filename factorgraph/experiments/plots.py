@@ -17,7 +17,7 @@ from ..files import atomic_path
 from ..numerics.arrays import Array
 from ..scheduler import Result
 from ..theory import PhaseDiagram
-from .detector import theory_of
+from .detector import has_white_noise, theory_of
 from .estimates import Difference, Estimate
 from .prediction import Prediction
 from .tables import cell
@@ -127,9 +127,12 @@ def predicted(row: Estimate) -> Array | None:
     model, detector = row.model, row.detector
     if model is None or detector is None or detector.backend in BASELINES or model.theory_obstacle() is not None:
         return None
-    if detector.ansatz is not None and detector.ansatz.finds_one_solution:
+    if detector.learns_shape and not has_white_noise(model):  # Some frames take the noise as Gaussian, and some do not.
         return None
-    return theory_of(detector, model).run(row.ber_by_iteration.size).ber_by_iteration
+    try:
+        return theory_of(detector, model).run(row.ber_by_iteration.size).ber_by_iteration
+    except ValueError:  # The theory says why it does not describe this detector; a plot just goes without the line.
+        return None
 
 
 def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory: bool) -> None:

@@ -8,8 +8,10 @@ import attrs
 import numpy as np
 
 from ..graph import Model
+from .configuration import describe
 
 NOISE_LEVELS = ("noise_variance", "snr_db", "ebn0_db")
+NO_LEVEL: dict[str, Any] = dict.fromkeys(NOISE_LEVELS)
 
 #: The values of a model's parameters by name, which may be of any type.
 Point: TypeAlias = dict[str, Any]
@@ -27,9 +29,35 @@ def points(model: Model, over: Grid) -> Iterator[tuple[Point, Model]]:
         lists[name] = [value.item() if isinstance(value, np.generic) else value for value in given]
         if not lists[name]:
             raise ValueError(f"over gives no values for {name}")
+    # A noise variance that is only set may still be meant for a detector, through `trusted_likelihood`.
+    if levels := [
+        name
+        for name in NOISE_LEVELS
+        if name in lists or (name != "noise_variance" and getattr(model, name) is not None)
+    ]:
+        check_follows_level(model, levels[0])
     # Sweeping the noise in one unit replaces a level that the model has in another.
-    cleared = dict.fromkeys(NOISE_LEVELS) if lists.keys() & set(NOISE_LEVELS) else {}
+    cleared = NO_LEVEL if lists.keys() & set(NOISE_LEVELS) else {}
     for values in itertools.product(*lists.values()):
         point = dict(zip(lists, values, strict=True))
         varied = attrs.evolve(model, **cleared | {name: value for name, value in point.items() if name in fields})
         yield point, varied.at_load(point["load"]) if "load" in point and "load" not in fields else varied
+
+
+def follows_level(model: Model) -> bool:
+    """Whether the observations depend on the noise level that the model is given."""
+    try:
+        quiet, loud = (attrs.evolve(model, **NO_LEVEL | {"noise_variance": level}) for level in (0.1, 10.0))
+        if describe(quiet.true_likelihood()) != describe(loud.true_likelihood()):
+            return True
+        return not np.array_equal(quiet.sample(0).observations, loud.sample(0).observations)
+    except ValueError:  # It has a view on these levels, so it does look at them.
+        return True
+
+
+def check_follows_level(model: Model, name: str) -> None:
+    if not follows_level(model):
+        raise ValueError(
+            f"{type(model).__name__}.true_likelihood ignores {name} (--{name.replace('_', '-')}); leave it out, "
+            "or build the likelihood from self.true_noise_variance()"
+        )

@@ -1,5 +1,7 @@
 """The theory over the same points as a sweep."""
 
+import itertools
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -8,9 +10,10 @@ import attrs
 from ..ansatz.replicas import is_two_sided
 from ..graph import Model
 from ..likelihoods import Gaussian, Likelihood
-from ..theory import CriticalPoint, Thresholds, Trajectory
-from .detector import resolve, theory_of
-from .points import NOISE_LEVELS, Grid, Point, points
+from ..theory import CriticalPoint, DensityEvolution, Thresholds, Trajectory
+from ..theory.evolution import has_variance_field
+from .detector import has_white_noise, resolve, theory_of
+from .points import NOISE_LEVELS, Grid, Point, follows_level, points
 
 
 @attrs.frozen(eq=False)
@@ -20,14 +23,16 @@ class Prediction:
     load: float
     noise_variance: float
     trajectory: Trajectory
-    thresholds: Thresholds
-    critical_point: CriticalPoint | None
-    #: Whose thresholds these are: the "detector"'s own, or those of a "matched" one.
-    thresholds_for: str
+    model: Model
+    theory: DensityEvolution
+    thresholds: Thresholds = Thresholds()
+    critical_point: CriticalPoint | None = None
+    #: Whose thresholds these are: the "detector"'s own, or those of a "matched" one. None if none were sought.
+    thresholds_for: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         run, end = self.trajectory, self.critical_point
-        return attrs.asdict(self, recurse=False, filter=attrs.filters.exclude("trajectory")) | {
+        return attrs.asdict(self, recurse=False, filter=attrs.filters.exclude("trajectory", "model", "theory")) | {
             "ber": run.ber,
             "ser": run.ser,
             "iterations": run.iterations,
@@ -38,40 +43,42 @@ class Prediction:
 
 
 def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Prediction]:
-    """A load in `over` is taken exactly, where a sweep must round it to a whole number of rows."""
+    """The error rates, which are quick. A load in `over` is taken exactly, where a sweep rounds it to whole rows."""
     lists = dict(over)
     loads = lists.pop("load") if "load" in lists and "load" not in attrs.fields_dict(type(model)) else [None]
-    predictions: list[Prediction] = []
-    thresholds: dict[str, Thresholds] = {}
-    ends: dict[str, CriticalPoint | None] = {}
+    predictions = []
     for point, varied in points(model, lists):
-        for detector in resolve(varied, ansatze):
+        for detector, load in itertools.product(resolve(varied, ansatze), loads):
             if detector.backend != "auto":
                 raise ValueError(f"density evolution describes ansätze, and {detector.name} is a baseline")
-            for load in loads:
-                theory = theory_of(detector, varied, load)
-                matched = attrs.evolve(theory, assumed=None, ansatz=None)
-                # Under any other mismatch, each point of the search would be a long iteration of its own.
-                is_plain = detector.ansatz is None or not is_two_sided(detector.ansatz)
-                own = theory.is_matched or (is_plain and type(theory.true) is type(theory.assumed) is Gaussian)
-                subject = theory if own else matched
-                key = repr([point, subject.true, None if subject.is_matched else detector.name])
-                if key not in thresholds:
-                    thresholds[key] = subject.thresholds()
-                family = repr({name: value for name, value in point.items() if name not in NOISE_LEVELS})
-                if family not in ends:
-                    ends[family] = matched.critical_point(partial(_true_likelihood, varied))
-                place = point if load is None else {**point, "load": load}
-                level = _noise_level(theory.true, varied)
-                trajectory, whose = theory.run(**run), "detector" if own else "matched"
-                found = (trajectory, thresholds[key], ends[family], whose)
-                predictions.append(Prediction(place, detector.name, theory.load, level, *found))
+            theory: Any = theory_of(detector, varied, load)
+            level = theory.true.variance if has_variance_field(theory.true) else varied.true_noise_variance()
+            place = point if load is None else {**point, "load": load}
+            predictions.append(Prediction(place, detector.name, theory.load, level, theory.run(**run), varied, theory))
     return predictions
 
 
-def _noise_level(true: Any, model: Model) -> float:
-    has_field = attrs.has(type(true)) and "variance" in attrs.fields_dict(type(true))
-    return float(true.variance if has_field else model.true_noise_variance())
+def with_thresholds(predictions: list[Prediction]) -> Iterator[Prediction]:
+    """Each with its thresholds and critical point, which are found once for all that share them."""
+    thresholds: dict[str, Thresholds] = {}
+    ends: dict[str, CriticalPoint | None] = {}
+    for row in predictions:
+        theory, point = row.theory, {name: value for name, value in row.point.items() if name != "load"}
+        matched = attrs.evolve(theory, assumed=None, ansatz=None)
+        # Under any other mismatch, each point of the search would be a long iteration of its own.
+        is_plain = has_white_noise(row.model) and not (theory.ansatz and is_two_sided(theory.ansatz))
+        own = theory.is_matched or (is_plain and type(theory.assumed) is Gaussian)
+        subject = theory if own else matched
+        key = repr([point, subject.true, None if subject.is_matched else row.ansatz])
+        if key not in thresholds:
+            thresholds[key] = subject.thresholds()
+        family = repr({name: value for name, value in point.items() if name not in NOISE_LEVELS})
+        if family not in ends:
+            ends[family] = (
+                matched.critical_point(partial(_true_likelihood, row.model)) if follows_level(row.model) else None
+            )
+        whose = "detector" if own else "matched"
+        yield attrs.evolve(row, thresholds=thresholds[key], critical_point=ends[family], thresholds_for=whose)
 
 
 def _true_likelihood(model: Model, level: float) -> Likelihood:

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ..likelihoods import Likelihood
 from ..numerics.arrays import Array
 from ..priors.base import nearest
 from ..priors.bits import information
@@ -17,12 +18,18 @@ History = Sequence[Sequence[Part]]
 
 
 def score(
-    solution: Solution, symbols: Array | None, trials: int, iterations: int, seconds: float
+    solution: Solution, truth: Array | Likelihood, trials: int, iterations: int, seconds: float
 ) -> tuple[Array, Tally]:
-    """Each trial's errors, (trials, iterations), and their tally. Without true `symbols` they are in the labels."""
+    """Each trial's errors, (trials, iterations), and their tally.
+
+    The `truth` is the symbols, or else a likelihood, under which the errors are the observations left unexplained.
+    """
     history = [solution.at(step + 1) for step in range(max(len(block.history) for block in solution.blocks))]
     steps = np.minimum(np.arange(iterations), len(history) - 1)
-    wrong, sums = _wrong_labels(solution, history) if symbols is None else _wrong_bits(solution, history, symbols)
+    if isinstance(truth, Likelihood):
+        wrong, sums = _wrong_labels(solution, history, truth)
+    else:
+        wrong, sums = _wrong_bits(solution, history, truth)
     errors = wrong.reshape(len(wrong), trials, -1).sum(axis=2)[steps].T
     changes = [gather(solution.backend, parts, lambda part: part.change).sum(dtype=float) for parts in history]
     return errors, Tally.of(
@@ -54,11 +61,11 @@ def _wrong_bits(solution: Solution, history: History, symbols: Array) -> tuple[A
     }
 
 
-def _wrong_labels(solution: Solution, history: History) -> tuple[Array, dict[str, Any]]:
+def _wrong_labels(solution: Solution, history: History, likelihood: Likelihood) -> tuple[Array, dict[str, Any]]:
     backend = solution.backend
     labels = backend.output.observed.values
     # A linear detector's channel has another likelihood than the problem's.
-    output = attrs.evolve(backend.output, likelihood=backend.graph.likelihood)
+    output = attrs.evolve(backend.output, likelihood=likelihood)
 
     def unexplained(parts: Sequence[Part]) -> Array:
         estimate = gather(backend, parts, lambda part: backend.input.estimate(part.log_belief(backend)))

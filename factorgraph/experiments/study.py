@@ -22,7 +22,7 @@ class Study:
     Attributes
     ----------
     results : tuple of Estimate
-        One for each point and detector, with `point`, `ansatz` (the detector's name), `ber`, `ber_interval`,
+        One for each point and detector, with `point`, `ansatz` (the detector's name), `assumes`, `ber`, `ber_interval`,
         `information`, `ser`, `frame_error_rate`, `solved_share`, counts, and figures by iteration.
     differences : tuple of Difference
         Each detector's bit error rate less each earlier one's, on the same trials.
@@ -69,7 +69,7 @@ class Study:
             numbered = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
             failures = "; ".join(row.pop("failures"))
             # Columns that came later stand last, so that the others keep their places.
-            later = {name: row.pop(name) for name in ("information", "solved_share")}
+            later = {name: row.pop(name) for name in ("information", "solved_share", "assumes")}
             rows.append(
                 {**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered, **later}
             )
@@ -115,6 +115,7 @@ def _columns(row: Estimate) -> dict[str, str]:
     has_truth = row.solved_share is None
     return {
         "ansatz": row.ansatz,
+        **({} if row.assumes is None else {"assumes": row.assumes}),
         "BER" if has_truth else "wrong labels": cell(row.ber),
         "95% interval": cell(row.ber_interval),
         **({"information": cell(row.information)} if has_truth else {"solved": f"{row.solved_share:.0%}"}),

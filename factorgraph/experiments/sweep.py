@@ -10,10 +10,11 @@ import numpy as np
 import numpy.typing as npt
 
 from ..graph import Model
+from ..likelihoods import Gaussian
 from ..numerics import checks
 from ..numerics.progress import Progress, progress_bar
 from ..scheduler.request import enough_iterations
-from .detector import Detectors, resolve
+from .detector import Detectors, has_white_noise, resolve
 from .estimates import differences, estimate
 from .ledger import Ledger, StoppingRule
 from .points import Grid, points
@@ -138,7 +139,8 @@ def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **opt
     model, trials, **options
         As for `simulate`.
     ansatze : optional
-        As for `simulate`; by default the four ansätze and the two linear baselines.
+        As for `simulate`; by default the paper's four ansätze and the two linear baselines. If they all take as white
+        and Gaussian a noise that is not, the default detector and one that is told the truth join them.
 
     Returns
     -------
@@ -153,6 +155,9 @@ def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **opt
     ('matched', 'rs', True)
     """
     everyone = ["bp", "rs", "1rsb", "resummed", "lmmse", "matched"]
+    checks.check_instance("model", model, Model, "CDMA()")
+    if type(model.assumed_likelihood()) is Gaussian and not has_white_noise(model):
+        everyone += ["auto", "told"]
     return simulate(model, everyone if ansatze is None else ansatze, trials=trials, **options)
 
 

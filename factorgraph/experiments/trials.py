@@ -102,10 +102,18 @@ class Job:
 
     def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
         began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
-        solution = solve(request, policy.choose(request), partial(half_steps, request))
+        solution = solve(
+            request, policy.choose(request), partial(half_steps, request), learns_shape=detector.learns_shape
+        )
         seconds = time.perf_counter() - began
         return Outcome(
-            *score(solution, symbols if self.model.has_true_symbols else None, trials, self.iterations, seconds)
+            *score(
+                solution,
+                symbols if self.model.has_true_symbols else self.model.true_likelihood(),
+                trials,
+                self.iterations,
+                seconds,
+            )
         )
 
     def _sample(self, trial: int) -> Sample:
@@ -128,7 +136,8 @@ def _stacked(samples: list[Sample]) -> Sample:
         return samples[0]
     matrices = [sample.matrix for sample in samples]
     matrix = PackedMatrix.stack(matrices) if isinstance(matrices[0], PackedMatrix) else np.stack(matrices)
-    return Sample(matrix, np.stack([s.symbols for s in samples]), np.stack([s.observations for s in samples]))
+    stack = np.ma.stack if any(np.ma.isMaskedArray(sample.observations) for sample in samples) else np.stack
+    return Sample(matrix, np.stack([s.symbols for s in samples]), stack([s.observations for s in samples]))
 
 
 def _with_pairs(own: Outcome, outcomes: list[Outcome]) -> Tally:

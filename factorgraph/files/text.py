@@ -58,7 +58,7 @@ def read_text(data: bytes, options: TextOptions) -> Array:
         parsed.append(values)
     table = np.array(parsed)
     if table.shape[1] == 2 and [name.lower() for name in names[-2:]] in COMPLEX_PART_NAMES:
-        return table[:, :1] + 1j * table[:, 1:]
+        return np.asarray(table[:, :1] + 1j * table[:, 1:])
     return table
 
 

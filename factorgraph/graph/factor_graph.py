@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
+from ..likelihoods import Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array
 from ..priors import Binary, Prior
 from . import inputs
-from .frames import Frames, log_weights_of
+from .frames import Frames, leaves_rows_alone, log_weights_of
 from .nodes import FactorNode, VariableNode
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class FactorGraph:
     matrix : array_like, sparse matrix, LinearOperator or PackedMatrix
         A, (…, N, K). Leading axes are frames, and broadcast against those of the observations.
     observations : array_like
-        y, (…, N).
+        y, (…, N). Those that are masked, in a NumPy masked array, are missing.
     prior : Prior
         The symbols' alphabet and probabilities; by default ±1, equally likely.
     likelihood : Likelihood
@@ -66,13 +66,13 @@ class FactorGraph:
 
     def __attrs_post_init__(self) -> None:
         checks.check_instance("prior", self.prior, Prior, "Binary() or Constellation.qam(16)")
-        observations = inputs.as_numbers("observations", self.observations)
-        inputs.check_finite("observations", observations)
-        observations, frame_shape = inputs.fit_observations(self.matrix.shape, observations)
-        frames = Frames.of(self.matrix, observations, frame_shape, self.prior)
+        _check_likelihood(self.likelihood)
+        observations, frame_shape = inputs.fit_observations(
+            self.matrix.shape, inputs.as_observations(self.observations)
+        )
+        frames = Frames.of(self.matrix, observations, frame_shape, self.prior, self.likelihood)
         for name, value in (("observations", observations), ("frame_shape", frame_shape), ("_frames", frames)):
             object.__setattr__(self, name, value)
-        _check_likelihood(self)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -189,17 +189,19 @@ def has_own_nodes(graph: FactorGraph) -> bool:
 
 
 def with_likelihood(graph: FactorGraph, likelihood: Likelihood) -> FactorGraph:
-    """The same problem under another likelihood, without another pass over the matrix."""
+    """The same problem under another likelihood, if possible without another pass over the matrix."""
+    _check_likelihood(likelihood)
+    if leaves_rows_alone(likelihood) and leaves_rows_alone(graph.likelihood):
+        frames = graph._frames._replace(likelihood=likelihood)
+    elif likelihood is graph.likelihood:
+        return graph
+    else:
+        frames = Frames.of(graph.matrix, graph.observations, graph.frame_shape, graph.prior, likelihood)
     graph = copy.copy(graph)
     object.__setattr__(graph, "likelihood", likelihood)
-    _check_likelihood(graph)
+    object.__setattr__(graph, "_frames", frames)
     return graph
 
 
-def _check_likelihood(graph: FactorGraph) -> None:
-    checks.check_instance("likelihood", graph.likelihood, Likelihood, "Gaussian(0.25)")
-    if graph.shape[0] > graph.observations.shape[-1] and not isinstance(graph.likelihood, AdditiveNoise):
-        raise ValueError(
-            f"{type(graph.likelihood).__name__} describes real observations only, and these are complex; "
-            "stack the real and imaginary parts of matrix and observations as rows of a real problem"
-        )
+def _check_likelihood(likelihood: Likelihood) -> None:
+    checks.check_instance("likelihood", likelihood, Likelihood, "Gaussian(0.25)")

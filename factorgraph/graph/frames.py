@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..channels import Observed
+from ..likelihoods import AdditiveNoise, CorrelatedGaussian, Gaussian, Likelihood
+from ..likelihoods.base import check_complex, is_by_part, is_plain_noise
+from ..likelihoods.correlated import covariance_for
+from ..likelihoods.rows import check_fit, side_of
 from ..numerics.arrays import Array, Precision, in_precision
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import check_alphabet
 from ..priors.constellation import axes_of
-from . import inputs, matrices
+from . import inputs, matrices, whitening
 from .inputs import AnyMatrix
-from .operator import Operator, split_rows
+from .matrices import Matrix
+from .operator import COMPLEX_GAIN, Operator, split_rows
 
 #: A product A·m is good to a few units in the last place; this many are taken as noise that is always there.
 ROUNDING_UNITS = 4
@@ -24,34 +29,93 @@ class Frames(NamedTuple):
     #: The prior of a symbol or of its axes, and its weights (B or 1, nodes or 1, M), or None if they are equal.
     alphabet: Prior
     log_weights: Array | None
+    #: The likelihood of one of these real rows, and what ln P(y) gains, (B or 1,), in going back to the user's own.
+    likelihood: Likelihood
+    log_jacobian: Array
 
     @classmethod
-    def of(cls, matrix: AnyMatrix, observations: Array, frame_shape: tuple[int, ...], prior: Prior) -> "Frames":
-        dtype = inputs.working_precision(matrix, observations)
+    def of(
+        cls, matrix: AnyMatrix, observations: Array, frame_shape: tuple[int, ...], prior: Prior, likelihood: Likelihood
+    ) -> "Frames":
+        dtype, shape = inputs.working_precision(matrix, observations), (*frame_shape, matrix.shape[-2])
         complex_matrix = getattr(matrix, "dtype", dtype).kind == "c"
-        complex_rows, complex_symbols = complex_matrix or observations.dtype.kind == "c", prior.is_complex
-        if complex_symbols and not complex_rows:
+        is_complex, complex_symbols = complex_matrix or observations.dtype.kind == "c", prior.is_complex
+        if complex_symbols and not is_complex:
             raise ValueError("prior is complex, but matrix and observations are real; pass the complex observations")
-        y = observations.reshape(1, -1) if not frame_shape else inputs.flatten_frames(observations, frame_shape, 1)
-        if complex_rows:
-            y = split_rows(y.astype(in_precision(dtype, is_complex=True), copy=False))
-        y = y.astype(dtype, copy=False)
+        check_complex(likelihood, is_complex)
+        y = np.ma.filled(observations, 0)
+        y = inputs.flatten_frames(y, frame_shape, 1) if frame_shape else y[None]
+        y, present = y.astype(in_precision(dtype, is_complex), copy=False), _present(observations, frame_shape)
+        wrapped = matrices.wrap(matrix, in_precision(dtype, complex_matrix or complex_symbols), frame_shape)
+        side, scales, log_determinant = _side(likelihood, shape, present), None, np.zeros(1)
+        if (white := _whitened(wrapped, y, likelihood, shape, side, present)) is not None:
+            wrapped, y, scales, level, log_determinant = white
+            likelihood = Gaussian(level.item() if level.size == 1 else level)
+            side = side_of(likelihood)
+        if present is not None:
+            scales = (present if scales is None else present * scales).astype(dtype)
+        if is_by_part(likelihood):
+            likelihood = likelihood.for_parts(1 + is_complex)
+        gain, complex_rows = (1.0 if is_by_part(likelihood) else COMPLEX_GAIN), is_complex
+        if is_complex and not complex_symbols and isinstance(wrapped, matrices.ArrayMatrix):
+            # The two halves of a row have their own energies here, so this is the stacked real problem.
+            wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array, gain)), False
+            scales, present = (None if part is None else part.repeat(2, axis=1) for part in (scales, present))
+        wrapped = wrapped if scales is None else matrices.with_scaled_rows(wrapped, scales)
+        operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype, gain, present)
+        if is_complex:
+            y, side = split_rows(y, gain), {name: v.repeat(min(v.shape[1], 2), axis=1) for name, v in side.items()}
         if len(y) < math.prod(frame_shape):
             y = np.broadcast_to(y, (math.prod(frame_shape), y.shape[1]))
-        wrapped = matrices.wrap(matrix, in_precision(dtype, complex_matrix or complex_symbols), frame_shape)
-        if complex_rows and not complex_symbols and isinstance(wrapped, matrices.ArrayMatrix):
-            # The two halves of a row have their own energies here, so this is the stacked real problem.
-            wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array)), False
-        operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype)
-        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols))
-        alphabet, symbols = axes_of(prior) or prior, matrix.shape[-1]
-        return cls(
-            operator, observed, alphabet, log_weights_of(alphabet, frame_shape, symbols, dtype, alphabet is not prior)
+        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols), side)
+        if type(likelihood) is not Gaussian:
+            observed = _with_stand_ins(observed, isinstance(likelihood, AdditiveNoise))
+        alphabet = axes_of(prior) or prior
+        log_weights = log_weights_of(alphabet, frame_shape, matrix.shape[-1], dtype, alphabet is not prior)
+        log_jacobian = (
+            2 * log_determinant + np.ravel(observed.rows_present) * np.log(gain) if is_complex else log_determinant
         )
+        return cls(operator, observed, alphabet, log_weights, likelihood, log_jacobian)
 
 
-def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float) -> Observed:
-    energy, limits = operator.row_energy, np.finfo(y.dtype)
+def leaves_rows_alone(likelihood: Likelihood) -> bool:
+    """Whether it is among the likelihoods that all give the same `Frames`, but for their `likelihood`."""
+    return is_plain_noise(likelihood) and not isinstance(likelihood, CorrelatedGaussian)
+
+
+def _present(observations: Array, frame_shape: tuple[int, ...]) -> Array | None:
+    if not np.ma.is_masked(observations):
+        return None
+    present = inputs.flatten_frames(~np.ma.getmaskarray(observations), frame_shape, 1)
+    if not present.any():
+        raise ValueError("every observation is masked, so there is nothing to infer from")
+    return present[:1] if (present == present[0]).all() else present
+
+
+def _side(likelihood: Likelihood, shape: tuple[int, ...], present: Array | None) -> dict[str, Array]:
+    """The likelihood's side information, (B or 1, N or 1) each."""
+    side = {}
+    for name, values in side_of(likelihood).items():
+        check_fit(likelihood, name, values.shape, shape)
+        side[name] = inputs.flatten_frames(values, shape[:-1], 1)
+        if not np.all(np.isfinite(side[name]) | (False if present is None else ~present)):
+            inputs.check_finite(f"{type(likelihood).__name__}.{name}", values, "replace it, or mask its observation")
+    return side
+
+
+def _whitened(
+    matrix: Matrix, y: Array, noise: Likelihood, shape: tuple[int, ...], side: dict[str, Array], present: Array | None
+) -> whitening.Whitened | None:
+    if isinstance(noise, CorrelatedGaussian) and not noise.is_learned:
+        if type(noise).log_density is not CorrelatedGaussian.log_density:
+            raise ValueError(f"whitening would ignore {type(noise).__name__}.log_density; subclass Likelihood instead")
+        covariance = inputs.flatten_frames(covariance_for(noise, shape, np.iscomplexobj(y)), shape[:-1], 2)
+        return whitening.by_covariance(matrix, y, covariance, present)
+    return whitening.by_variances(matrix, y, side["variance"], present) if side and type(noise) is Gaussian else None
+
+
+def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float, side: dict[str, Array]) -> Observed:
+    energy, limits, present = operator.row_energy, np.finfo(y.dtype), operator.present
     power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
     strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
     if not math.isfinite(strongest):
@@ -64,7 +128,26 @@ def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: floa
             f"matrix and observations are too large or too small for {y.dtype}; rescale both, or use float64"
         )
     informative = None if energy.all() else (energy > 0) | (power == 0)
-    return Observed(y, informative, power, floor)
+    if present is not None:
+        counted = present | ~present.any(axis=1, keepdims=True)
+        informative = counted if informative is None else informative & counted
+    return Observed(y, informative, power, floor, present, side)
+
+
+def _with_stand_ins(observed: Observed, is_additive: bool) -> Observed:
+    """A likelihood may refuse a y of 0, so each missing observation copies one that is there. None of them counts."""
+    present, shape = observed.present, observed.values.shape
+    if present is None:
+        return observed
+    place = np.unravel_index(np.argmax(present), present.shape)
+
+    def filled(values: Array) -> Array:
+        return np.where(present, values, np.broadcast_to(values, shape)[place])
+
+    return observed._replace(
+        values=observed.values if is_additive else filled(observed.values),
+        side={n: filled(v) for n, v in observed.side.items()},
+    )
 
 
 def log_weights_of(

@@ -23,7 +23,7 @@ ADJOINT_TOLERANCE = 1e-3
 
 def as_numbers(name: str, values: npt.ArrayLike) -> Array:
     if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; fill them, or drop their rows")
+        raise ValueError(f"{name} has masked entries; fill them, or mask their rows' observations instead")
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -31,6 +31,16 @@ def as_numbers(name: str, values: npt.ArrayLike) -> Array:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, not {array.dtype}; convert it with np.asarray({name}, float)")
     return array
+
+
+def as_observations(values: Any) -> Array:
+    """An array of finite numbers, which is a masked one only if some are missing."""
+    if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values):
+        values = np.ma.stack([np.ma.asarray(item) for item in values])  # np.asarray would drop the masks.
+    is_masked = np.ma.is_masked(values)
+    array = as_numbers("observations", np.ma.filled(values, 0) if is_masked else values)
+    check_finite("observations", array, "if it is missing, mask it: pass np.ma.masked_invalid(observations)")
+    return np.ma.masked_array(array, np.ma.getmaskarray(values).copy()) if is_masked else array
 
 
 def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
@@ -87,6 +97,8 @@ def fit_observations(matrix_shape: tuple[int, ...], observations: Array) -> tupl
             raise ValueError(f"{both}: with one row, these could be columns or frames; pass observations as (…, 1)")
     elif shape[-1:] != (rows,):
         hint = "; frames go on the first axis, so pass observations.T" if shape[:1] == (rows,) else ""
+        if not hint and matrix_shape[-1] in (shape[-1:] if shape[-1:] != (1,) else shape[-2:]):
+            hint = f"; if the matrix is transposed, pass matrix.{'T' if len(matrix_shape) == 2 else 'mT'}"
         raise ValueError(f"{both}: observations must be (…, {rows}), one for each row of the matrix{hint}")
     if not observations.size:
         raise ValueError(f"{both}: there are no frames")
@@ -98,11 +110,11 @@ def fit_observations(matrix_shape: tuple[int, ...], observations: Array) -> tupl
         raise ValueError(f"{both}: their leading axes are frames, and must broadcast") from None
 
 
-def check_finite(name: str, values: Array) -> None:
+def check_finite(name: str, values: Array, mend: str = "replace it, or drop its row") -> None:
     finite = np.isfinite(values)
     if not finite.all():
         place = tuple(int(index) for index in np.argwhere(~finite)[0])
-        raise ValueError(f"{name}{list(place)} is {values[place]}; replace it, or drop its row")
+        raise ValueError(f"{name}{list(place)} is {values[place]}; {mend}")
 
 
 def working_precision(matrix: AnyMatrix, observations: Array) -> Precision:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..numerics.arrays import Array, Precision, in_precision
+from ..numerics.arrays import Array, Precision, in_precision, take_frames
 from ..numerics.packed import PackedMatrix
 from .inputs import AnyMatrix, check_finite, flatten_frames
 
@@ -39,6 +39,11 @@ class Matrix(ABC):
     @abstractmethod
     def energies(self) -> tuple[Array, Array]:
         """Σ|A|² along each row, (B, N), and along each column, (B, K); either may be (1, 1) if all are equal."""
+
+    def column_energies(self, weights: Array) -> Array:
+        """Σ weight·|A|² along each column, (B, K), for weights (B, N) on the rows."""
+        blocks = (self.columns(slice(first, first + 256)) for first in range(0, self.shape[2], 256))
+        return np.hstack([np.vecmat(weights, np.abs(block) ** 2) for block in blocks])
 
     def columns(self, index: Array | slice) -> Array:
         """Some columns as a plain array, (B, N, ·)."""
@@ -110,6 +115,9 @@ class SignMatrix(Matrix):
     def energies(self) -> tuple[Array, Array]:
         return _even_energies(self.shape, self.packed.scale)
 
+    def column_energies(self, weights: Array) -> Array:
+        return np.asarray(weights.sum(axis=1, keepdims=True) * self.packed.scale**2)
+
     def columns(self, index: Array | slice) -> Array:
         chosen, scale = np.arange(self.shape[2])[index], self.packed.scale
         minus = self.packed.bits[..., chosen // 8, :] >> (chosen % 8).astype(np.uint8)[:, None] & 1
@@ -161,6 +169,52 @@ class OperatorMatrix(Matrix):
             by_column[:, block] = squares.sum(axis=1)
         return by_row, by_column
 
+    def column_energies(self, weights: Array) -> Array:
+        if sparse.issparse(self.operator):
+            entries: AnyMatrix = self.operator
+            return np.asarray(weights @ abs(entries).power(2))
+        if self.shape[2] <= MOST_EXACT_COLUMNS:
+            return super().column_energies(weights)
+        rows, columns = self.energies()
+        return np.asarray(columns * (weights @ rows.T) / rows.sum())
+
+
+@attrs.frozen(eq=False)
+class ScaledRows(Matrix):
+    """A matrix whose rows are multiplied by `scales`, (B or 1, N), without a copy of it for each frame."""
+
+    matrix: Matrix
+    scales: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (max(len(self.scales), self.matrix.shape[0]), *self.matrix.shape[1:])
+
+    def forward(self, vectors: Array) -> Array:
+        return np.asarray(self.scales * self.matrix.forward(vectors))
+
+    def adjoint(self, vectors: Array) -> Array:
+        return self.matrix.adjoint(self.scales * vectors)
+
+    def energies(self) -> tuple[Array, Array]:
+        return self.scales**2 * self.matrix.energies()[0], self.matrix.column_energies(self.scales**2)
+
+    def columns(self, index: Array | slice) -> Array:
+        return np.asarray(self.scales[..., None] * self.matrix.columns(index))
+
+    def rows(self, index: Array) -> Array:
+        return np.asarray(self.scales[:, index, None] * self.matrix.rows(index))
+
+    def take(self, frames: Array | slice) -> Matrix:
+        return ScaledRows(self.matrix.take(frames), take_frames(self.scales, frames))
+
+
+def with_scaled_rows(matrix: Matrix, scales: Array) -> Matrix:
+    """A plain array stays one, unless that would take a copy for each frame."""
+    if isinstance(matrix, ArrayMatrix) and len(scales) in (1, len(matrix.array)):
+        return ArrayMatrix(scales[..., None] * matrix.array)
+    return ScaledRows(matrix, scales)
+
 
 def _units(size: int, index: Array | slice) -> Array:
     chosen = np.arange(size)[index]
@@ -193,7 +247,7 @@ def _probe(product: Callable[[Array], Array], length: int) -> Array:
     """Energies from products with random signs, shrunk towards their mean by the share that is probing noise."""
     rng, batch = np.random.default_rng(0), 8
     draws = (np.abs(product(rng.choice([-1.0, 1.0], (batch, length)))) ** 2 for _ in range(PROBES // batch))
-    energies: Array = sum(draw.sum(axis=0) for draw in draws) / PROBES
+    energies = np.asarray(sum(draw.sum(axis=0) for draw in draws)) / PROBES
     noise, total = 2 * np.mean(energies**2) / PROBES, energies.var()
     kept = 1 - noise / total if total > 1.2 * noise else 0.0
     return np.asarray(energies.mean() + kept * (energies - energies.mean()))[None]

@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from ..ansatz import Ansatz
 from ..ansatz.named import NAMED_ANSATZE
-from ..likelihoods import Gaussian, Likelihood
+from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed, in_precision
 from ..numerics.packed import PackedMatrix
@@ -99,6 +99,8 @@ class Model(ABC):
         The received energy of one bit over N₀, in dB.
     assumed_variance : float, optional
         The noise variance that the detector is told.
+    missing_share : float
+        The chance that an observation is missing, and so masked.
 
     Examples
     --------
@@ -127,6 +129,10 @@ class Model(ABC):
     )
     ebn0_db: float | None = parameter(None, "Received energy of one bit over N₀, in dB.", checks.within(-300, 300))
     assumed_variance: float | None = parameter(None, "Noise variance that the detector is told.", checks.non_negative)
+    missing_share: float = parameter(0.0, "Chance that an observation is missing.", checks.within(0, 1, "[)"))
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        return checks.new_if_decorated(cls, False)
 
     def __attrs_post_init__(self) -> None:
         if sum(level is not None for level in (self.noise_variance, self.snr_db, self.ebn0_db)) > 1:
@@ -252,7 +258,8 @@ class Model(ABC):
         frames : int, optional
             Draw this many symbol and observation vectors, B, on the one matrix.
         dtype : data-type
-            The precision of the matrix and the observations.
+            The precision of the matrix and the observations. These stay in double precision if rounding would move
+            one off a value that has a probability of its own, such as a clipping level.
         packed : bool
             Whether to leave a ±1 matrix as a `PackedMatrix`, with the same entries.
 
@@ -275,8 +282,14 @@ class Model(ABC):
             matrix = matrix if packed else matrix.toarray(dtype)
         else:
             field, matrix = symbols @ matrix.T, _cast(matrix, dtype)
-        observations = self.true_likelihood().observe(field + 0j if self.is_complex else field, rng)
-        return Sample(matrix, symbols, _cast(observations, dtype))
+        noise = self.true_likelihood()
+        exact = noise.observe(field + 0j if self.is_complex else field, rng)
+        observations = _cast(exact, dtype)
+        if _rounds_an_atom(noise, exact.real, observations.real, field.real):
+            observations = exact
+        if self.missing_share:
+            observations = np.ma.masked_array(observations, rng.random(observations.shape) < self.missing_share)
+        return Sample(matrix, symbols, observations)
 
     def graph(self, sample: Sample) -> FactorGraph:
         """The detector's view of a sample.
@@ -296,3 +309,12 @@ class Model(ABC):
 
 def _cast(values: Array, dtype: npt.DTypeLike) -> Array:
     return values.astype(in_precision(dtype, np.iscomplexobj(values)), copy=False)
+
+
+def _rounds_an_atom(noise: Likelihood, exact: Array, rounded: Array, field: Array) -> bool:
+    if isinstance(noise, AdditiveNoise) or np.array_equal(exact, rounded):
+        return False
+    if not ((ordered := np.sort(exact, axis=None))[1:] == ordered[:-1]).any():
+        return False
+    before, after = (noise.log_probability(y.astype(float), field) for y in (exact, rounded))
+    return not np.allclose(before, after, 1e-3, 1e-3)

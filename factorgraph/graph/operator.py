@@ -1,6 +1,7 @@
 """The matrix as a real linear map, with the sums of its squares that message passing needs."""
 
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from ..numerics.arrays import Array, Precision, as_complex, as_pairs, row_dot, take_frames
 from .matrices import ArrayMatrix, Matrix
 
-#: Complex rows are split in two and multiplied by this, so that each half carries the whole noise variance E|n|².
+#: Under additive noise complex rows are split in two and multiplied by this,
+#: so that each half carries the whole noise variance E|n|².
 COMPLEX_GAIN = 2**0.5
 #: Rows whose energies vary less than this (relative standard deviation) share one X, which is faster and no worse.
 EQUAL_ROWS = 0.25
@@ -27,15 +29,38 @@ class Operator:
     #: (B or 1, N) and (B or 1, K); the last axis is 1 where all are alike.
     row_energy: Array
     column_energy: Array
+    #: What complex rows are multiplied by.
+    gain: float = COMPLEX_GAIN
+    #: (B or 1, N): false for a row whose observation is missing, and which is zero. None if there is none.
+    present: Array | None = None
 
     @classmethod
-    def of(cls, matrix: Matrix, complex_symbols: bool, complex_rows: bool, dtype: Precision) -> "Operator":
+    def of(
+        cls,
+        matrix: Matrix,
+        complex_symbols: bool,
+        complex_rows: bool,
+        dtype: Precision,
+        gain: float,
+        present: Array | None,
+    ) -> "Operator":
+        """`present` has an entry for each row of `matrix`."""
         with np.errstate(all="ignore"):
             rows, columns = (energy.astype(dtype, copy=False) for energy in matrix.energies())
-            rows, columns = _even_out(rows, EQUAL_ROWS), _even_out(columns, EQUAL_COLUMNS)
+            rows, columns = _even_out(rows, EQUAL_ROWS, present), _even_out(columns, EQUAL_COLUMNS)
         if complex_rows:
-            rows, columns = _doubled(rows) * (1 + complex_symbols), 2 * columns
-        return cls(matrix, complex_symbols, complex_rows, rows, _doubled(columns) if complex_symbols else columns)
+            power = round(gain**2)
+            rows, columns = _doubled(rows) * (power * (1 + complex_symbols) / 2), power * columns
+            present = None if present is None else present.repeat(2, axis=1)
+        return cls(
+            matrix,
+            complex_symbols,
+            complex_rows,
+            rows,
+            _doubled(columns) if complex_symbols else columns,
+            gain,
+            present,
+        )
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -50,7 +75,7 @@ class Operator:
         """A·m, as a new array."""
         if not self.complex_rows:
             return self.matrix.forward(symbols)
-        scaled = COMPLEX_GAIN * symbols
+        scaled = self.gain * symbols
         return as_pairs(self.matrix.forward(as_complex(scaled) if self.complex_symbols else scaled + 0j))
 
     def adjoint(self, scores: Array) -> Array:
@@ -58,7 +83,7 @@ class Operator:
         if not self.complex_rows:
             return self.matrix.adjoint(scores)
         product = self.matrix.adjoint(as_complex(scores))
-        return COMPLEX_GAIN * (as_pairs(product) if self.complex_symbols else product.real)
+        return self.gain * (as_pairs(product) if self.complex_symbols else product.real)
 
     def field_variance(self, variance: Array) -> Array:
         """X = Σ_k A²·variance, with A² taken as its row's energy times its column's share."""
@@ -82,14 +107,22 @@ class Operator:
     def take(self, frames: Array | slice) -> "Operator":
         if self.is_shared:
             return self
-        energies = (take_frames(energy, frames) for energy in (self.row_energy, self.column_energy))
-        return Operator(self.matrix.take(frames), self.complex_symbols, self.complex_rows, *energies)
+        by_frame = {"row_energy": self.row_energy, "column_energy": self.column_energy, "present": self.present}
+        taken: dict[str, Any] = take_frames(by_frame, frames)
+        return attrs.evolve(self, matrix=self.matrix.take(frames), **taken)
+
+    @cached_property
+    def rows_present(self) -> Array:
+        """How many of the matrix's own rows, real or complex, each frame has: (B,) or (1,), at least 1."""
+        if self.present is None:
+            return np.array(self.matrix.shape[1:2])
+        return np.asarray(np.maximum(self.present.sum(axis=1) // (1 + self.complex_rows), 1))
 
     def toarray(self) -> Array:
         """The real matrix, (B or 1, N, K)."""
         array = self.matrix.columns(slice(None))
         if self.complex_rows:
-            array = split_rows(np.stack([array, 1j * array], axis=-1) if self.complex_symbols else array)
+            array = split_rows(np.stack([array, 1j * array], axis=-1) if self.complex_symbols else array, self.gain)
         return array.reshape(-1, *self.shape).astype(self.row_energy.dtype, copy=False)
 
     @cached_property
@@ -113,13 +146,13 @@ class Operator:
 
     @cached_property
     def _row_share(self) -> Array:
-        return _shares(self.row_energy, self.shape[0])
+        return _shares(self.row_energy if self.present is None else self.row_energy * self.present, self.shape[0])
 
 
-def split_rows(array: Array) -> Array:
+def split_rows(array: Array, gain: float) -> Array:
     """(B, N, …) as real (B, 2N, …): each row's real part, then its imaginary part, both times the gain."""
     halves = np.stack([array.real, array.imag], axis=2)
-    halves *= COMPLEX_GAIN
+    halves *= gain
     return halves.reshape(len(array), -1, *array.shape[2:])
 
 
@@ -134,11 +167,16 @@ def _doubled(energy: Array) -> Array:
     return energy if energy.shape[1] == 1 else energy.repeat(2, axis=1)
 
 
-def _even_out(energy: Array, tolerance: float) -> Array:
-    """Each frame's mean in place of energies that are alike; a zero among them is never alike."""
+def _even_out(energy: Array, tolerance: float, present: Array | None = None) -> Array:
+    """Each frame's mean in place of energies that are alike; a zero among them is never alike.
+
+    A row that is not present has no say, and takes the mean.
+    """
     if energy.shape[1] == 1:
         return energy
-    mean = energy.mean(axis=1, keepdims=True)
+    count = energy.shape[1] if present is None else np.maximum(present.sum(axis=1, keepdims=True), 1)
+    mean = (energy.sum(axis=1, keepdims=True) / count).astype(energy.dtype, copy=False)
+    energy = energy if present is None else np.where(present, energy, mean)
     gaps = energy / mean - 1
-    alike = (row_dot(gaps, gaps) < energy.shape[1] * tolerance**2) & energy.all(axis=1, keepdims=True)
+    alike = (row_dot(gaps, gaps) < count * tolerance**2) & energy.all(axis=1, keepdims=True)
     return np.asarray(mean if alike.all() else np.where(alike, mean, energy))

@@ -1,15 +1,17 @@
 """The two classes that a noise model derives from."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar, Self
 
 import numpy as np
 import numpy.typing as npt
 
 from ..numerics.arrays import Array
-from ..numerics.checks import checked_return
+from ..numerics.checks import checked_return, new_if_decorated
 from ..numerics.quadrature import Smoothed
 from . import learning, smoothing
 from .cavity import Cavity
+from .rows import L, check_fit, side_of, with_side
 
 
 class Likelihood(ABC):
@@ -17,6 +19,12 @@ class Likelihood(ABC):
 
     A subclass supplies `log_density` and `sample`, both elementwise and broadcasting. That is enough for every
     ansatz, backend and sweep, and for the theory. Override `smoothed` if you have a closed form.
+
+    Attributes
+    ----------
+    applies_to_each_part : bool
+        Set it to take complex observations: the real and the imaginary part of y then each follow this likelihood,
+        given that part of the field. An `AdditiveNoise` takes them without it.
 
     Examples
     --------
@@ -30,6 +38,10 @@ class Likelihood(ABC):
     """
 
     __slots__ = ()
+    applies_to_each_part: ClassVar[bool] = False
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        return new_if_decorated(cls, bool(args or kwargs))
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
@@ -82,9 +94,24 @@ class Likelihood(ABC):
         Smoothed
             Four arrays of the broadcast shape, by default from quadrature.
         """
-        arrays = np.broadcast_arrays(*(np.asarray(value, float) for value in (y, field, variance)))
-        flat = self._by_quadrature(*(array.ravel() for array in arrays))
+        side = side_of(self)
+        arrays = np.broadcast_arrays(*(np.asarray(value, float) for value in (y, field, variance)), *side.values())
+        y, field, variance, *values = (array.ravel() for array in arrays)
+        if is_plain_noise(self):
+            flat = smoothing.noise_smoothing(self).exact(field - y, variance)
+        else:
+            flat = smoothing.smooth_in_field(with_side(self, dict(zip(side, values, strict=True))), y, field, variance)
         return Smoothed(*(part.reshape(arrays[0].shape) for part in flat))
+
+    def for_parts(self, parts: int) -> "Likelihood":
+        """The likelihood of one real number, if it `applies_to_each_part`. By default that is itself.
+
+        Parameters
+        ----------
+        parts : {1, 2}
+            How many real numbers make an observation.
+        """
+        return self
 
     @property
     def is_learned(self) -> bool:
@@ -106,7 +133,9 @@ class Likelihood(ABC):
         Likelihood
             The one whose learned parameters maximise Σ ln G.
         """
-        return learning.fit(self, cavity, learning.learned_fields(self), previous)
+        is_quadrature_in_a_run = cavity.weights is None and type(self).smoothed is Likelihood.smoothed
+        quicker = interpolated if is_quadrature_in_a_run and side_of(self).keys() <= cavity.side.keys() else None
+        return learning.fit(self, cavity, learning.learned_fields(self), previous, quicker)
 
     def observe(self, field: Array, rng: np.random.Generator) -> Array:
         """Observations of a field, drawn by `sample` and checked.
@@ -114,7 +143,7 @@ class Likelihood(ABC):
         Parameters
         ----------
         field : array
-            A·b, of any shape. Only an `AdditiveNoise` takes a complex one.
+            A·b, of any shape. A complex one needs an `AdditiveNoise`, or `applies_to_each_part`.
         rng : numpy.random.Generator
             The source of the draws.
 
@@ -123,9 +152,11 @@ class Likelihood(ABC):
         array
             y, shaped as `field`.
         """
-        if np.iscomplexobj(field):
-            raise ValueError(f"{type(self).__name__} describes real observations only, and the field is complex")
-        return checked_return(self, "sample", self.sample(field, rng), field.shape)
+        check_complex(self, np.iscomplexobj(field))
+        parts = [field.real, field.imag] if np.iscomplexobj(field) else [field]
+        one = _for_shape(self.for_parts(len(parts)), field.shape)
+        real, *imaginary = (checked_return(self, "sample", one.sample(part, rng), field.shape) for part in parts)
+        return real + 1j * imaginary[0] if imaginary else real
 
     def log_probability(self, y: Array, field: Array) -> Array:
         """`log_density`, checked, and with the same arguments for every kind of likelihood.
@@ -140,11 +171,8 @@ class Likelihood(ABC):
         array
             ln P(y | field), of their broadcast shape.
         """
-        y, field = np.broadcast_arrays(y, field)
+        y, field, *_ = np.broadcast_arrays(y, field, *side_of(self).values())
         return smoothing.checked_log_density(self, y, field)
-
-    def _by_quadrature(self, y: Array, field: Array, variance: Array) -> Smoothed:
-        return smoothing.smooth_in_field(self, y, field, variance)
 
 
 class AdditiveNoise(Likelihood):
@@ -202,7 +230,7 @@ class AdditiveNoise(Likelihood):
         """The field plus noise, which is complex if the field is."""
 
         def draw() -> Array:
-            return checked_return(self, "sample", self.sample(rng, field.shape), field.shape)
+            return checked_return(self, "sample", _for_shape(self, field.shape).sample(rng, field.shape), field.shape)
 
         noise = (draw() + 1j * draw()) / np.sqrt(2) if np.iscomplexobj(field) else draw()
         observations: Array = field + noise
@@ -210,14 +238,46 @@ class AdditiveNoise(Likelihood):
 
     def log_probability(self, y: Array, field: Array) -> Array:
         """`log_density` of y − field, checked."""
-        return smoothing.checked_log_density(self, y - field)
-
-    def _by_quadrature(self, y: Array, field: Array, variance: Array) -> Smoothed:
-        return smoothing.noise_smoothing(self).exact(field - y, variance)
+        return smoothing.checked_log_density(self, np.broadcast_arrays(y - field, *side_of(self).values())[0])
 
 
-def interpolated(likelihood: Likelihood, y: Array, field: Array, variance: Array) -> Smoothed:
-    """`smoothed` for flat arrays; an additive noise without a closed form is read from its tables."""
-    if isinstance(likelihood, AdditiveNoise) and type(likelihood).smoothed is Likelihood.smoothed:
+def is_plain_noise(likelihood: Likelihood) -> bool:
+    """Whether it is one function of y − field for all observations, which one table can hold."""
+    return isinstance(likelihood, AdditiveNoise) and not side_of(likelihood)
+
+
+def is_by_part(likelihood: Likelihood) -> bool:
+    return likelihood.applies_to_each_part and not isinstance(likelihood, AdditiveNoise)
+
+
+def check_complex(likelihood: Likelihood, is_complex: bool) -> None:
+    if is_complex and not (isinstance(likelihood, AdditiveNoise) or likelihood.applies_to_each_part):
+        raise ValueError(
+            f"{type(likelihood).__name__} describes real observations only, and these are complex; if it applies to "
+            "the real and the imaginary part alike, set applies_to_each_part = True in its class"
+        )
+
+
+def _for_shape(likelihood: L, shape: tuple[int, ...]) -> L:
+    side = side_of(likelihood)
+    for name, values in side.items():
+        check_fit(likelihood, name, values.shape, shape)
+    return with_side(likelihood, {name: np.broadcast_to(values, shape) for name, values in side.items()})
+
+
+def interpolated(likelihood: Likelihood, cavity: Cavity, variance: Array) -> Smoothed:
+    """`smoothed` as a run needs it. Without a closed form it is read from tables, or found by a quicker quadrature."""
+    if not side_of(likelihood).keys() <= cavity.side.keys():
+        name = type(likelihood).__name__
+        raise ValueError(f"{name} needs each observation's side information; make cavities with take() or shifted()")
+    likelihood, y, field = with_side(likelihood, cavity.side), cavity.observation, cavity.mean
+    if type(likelihood).smoothed is not Likelihood.smoothed:
+        return likelihood.smoothed(y, field, variance)
+    in_theory = cavity.weights is not None
+    # What is still being learned changes at every step, and would never repay its tables.
+    if is_plain_noise(likelihood) and (in_theory or not learning.learned_fields(likelihood)):
         return smoothing.noise_smoothing(likelihood).tables(field - y, variance)
-    return likelihood.smoothed(y, field, variance)
+    if in_theory:
+        return smoothing.smooth_in_field(likelihood, y, field, variance)
+    y, field = (np.zeros(y.size), field - y) if is_plain_noise(likelihood) else (y, field)
+    return smoothing.smooth_roughly(likelihood, y, field, variance)

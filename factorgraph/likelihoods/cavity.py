@@ -24,6 +24,8 @@ class Cavity:
         The probabilities of the quadrature nodes, (S,), summing to 1; None in a run.
     between : array or None
         V_b, the part of X that lies between states, (S,) or (1,); None unless the ansatz's variable side sends one.
+    side : dict of str to array
+        The likelihood's `per_row` fields for these observations, (S,) or (1,) each.
 
     Examples
     --------
@@ -37,6 +39,9 @@ class Cavity:
     variance: Array
     weights: Array | None = None
     between: Array | None = attrs.field(default=None, kw_only=True)
+    side: dict[str, Array] = attrs.field(factory=dict, kw_only=True)
+    #: Where each observation stands in the cavity that this one was taken or shifted from, and that one's y.
+    origin: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True, repr=False)
 
     @property
     def residual(self) -> Array:
@@ -79,7 +84,10 @@ class Cavity:
         rows : array of int
             Their indices.
         """
-        return Cavity(**take_frames(attrs.asdict(self, recurse=False), rows))
+        taken = take_frames(attrs.asdict(self, recurse=False), rows)
+        origin = (rows, self.observation) if self.origin is None else (self.origin[0][rows], self.origin[1])
+        taken["origin"] = origin
+        return Cavity(**taken)
 
     def excess_variance(self) -> float:
         """The power of the residuals that X does not explain: the estimate of the noise variance."""

@@ -8,8 +8,11 @@ from scipy import special
 from ..numerics import checks
 from ..numerics.arrays import Array, centre_and_spread
 from ..numerics.quadrature import smooth
+from .atoms import find_atoms, is_discrete
 from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
+from .correlated import CorrelatedGaussian
+from .rows import side_of, with_side
 
 DRAWS = 20_000
 #: How often a right sampler is blamed, at each field.
@@ -40,7 +43,47 @@ def check_likelihood(likelihood: Likelihood, *, seed: int = 0) -> None:
     >>> check_likelihood(fg.Laplace(0.5))
     """
     checks.check_instance("likelihood", likelihood, Likelihood, "Laplace(0.5)")
+    if type(likelihood) is CorrelatedGaussian:  # It has checked its covariance, and has nothing else to get wrong.
+        return
     rng = np.random.default_rng(seed)
+    faults = [fault for one in _some_rows(likelihood) for fault in _faults(one, rng)]
+    if not faults and side_of(likelihood) and not likelihood.is_learned:
+        faults = list(_side_information(likelihood))
+    if faults:
+        raise ValueError(
+            f"{type(likelihood).__name__} is not a sound likelihood:\n- " + "\n- ".join(dict.fromkeys(faults))
+        )
+
+
+def _some_rows(likelihood: Likelihood, count: int = 3) -> list[Likelihood]:
+    """The likelihood of a few single observations, from the least side information to the greatest."""
+    if not (side := side_of(likelihood)):
+        return [likelihood]
+    rows = np.unique(np.column_stack([values.ravel() for values in np.broadcast_arrays(*side.values())]), axis=0)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    chosen = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
+    return [
+        with_side(
+            likelihood, {name: np.asarray(value, side[name].dtype) for name, value in zip(side, row, strict=True)}
+        )
+        for row in chosen
+    ]
+
+
+def _side_information(likelihood: Likelihood) -> Iterator[str]:
+    rows = _some_rows(likelihood)
+    side = {name: np.array([getattr(one, name) for one in rows]) for name in side_of(likelihood)}
+    together, field = with_side(likelihood, side), np.linspace(-0.5, 0.5, 2 * len(rows)).reshape(2, -1)
+    try:
+        y = together.observe(field, np.random.default_rng(0))
+        alone = np.transpose([one.log_probability(y[:, i], field[:, i]) for i, one in enumerate(rows)])
+        if not np.allclose(together.log_probability(y, field), alone):
+            yield "side information: log_density of several observations differs from that of each; make it elementwise"
+    except Exception as error:  # Whatever the user's code raises is one more fault to list.
+        yield f"side information: it must broadcast against the observations, but {error}"
+
+
+def _faults(likelihood: Likelihood, rng: np.random.Generator) -> list[str]:
     try:
         _raise_unless_usable(likelihood)
     except ValueError:
@@ -55,8 +98,7 @@ def check_likelihood(likelihood: Likelihood, *, seed: int = 0) -> None:
             faults += check(likelihood, rng)
         except Exception as error:  # Whatever the user's code raises is one more fault to list.
             faults.append(f"{check.__name__.strip('_').replace('_', ' ')}: {error}")
-    if faults:
-        raise ValueError(f"{type(likelihood).__name__} is not a sound likelihood:\n- " + "\n- ".join(faults))
+    return faults
 
 
 def _raise_unless_usable(likelihood: Likelihood) -> None:
@@ -87,21 +129,34 @@ def _distribution(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[
         if np.isneginf(log_density(draws)).mean() > 1e-3:
             yield "sample draws values at which log_density is −inf; a density that underflows needs the log domain"
             return
-        values = np.unique(draws)
-        if values.size < DRAWS / 10:
-            cuts, masses = values, np.append(np.exp(log_density(values)), 0)
-        else:
-            cuts = np.unique(draws[np.linspace(0, DRAWS - 1, 101).astype(int)])
-            masses = _masses(log_density, cuts)
-        # Discrete values too rare to have been drawn hold a little mass.
-        if abs(masses.sum() - 1) > 2e-3:
+        cuts, masses = _cells(draws, log_density)
+        # Discrete values too rare to have been drawn hold a little mass: about that of those drawn once.
+        slack = 2e-3 + (
+            2 * np.sum(np.unique(draws, return_counts=True)[1] == 1) / DRAWS
+            if masses[-1] == 0 and cuts.size > 101
+            else 0
+        )
+        if abs(masses.sum() - 1) > slack:
             yield f"normalisation: at field {field:g}, exp(log_density) sums to {masses.sum():.4g} over y, not 1"
         gap = np.abs(np.cumsum(masses)[:-1] / masses.sum() - np.searchsorted(draws, cuts, "right") / DRAWS).max()
         # The Dvoretzky-Kiefer-Wolfowitz bound.
         if gap > np.sqrt(np.log(2 / FALSE_ALARM) / (2 * DRAWS)):
             yield f"sample does not follow log_density: at field {field:g} their distributions differ by {gap:.2g}"
-        if abs(masses.sum() - 1) > 2e-3:
+        if abs(masses.sum() - 1) > slack:
             return
+
+
+def _cells(draws: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Rising cuts, and the mass up to each from the one before, and beyond the last. Atoms count where they stand."""
+    values, counts = np.unique(draws, return_counts=True)
+    has_few_values = values.size < DRAWS / 10 and np.sum(counts == 1) < values.size / 2
+    atoms = values if has_few_values or is_discrete(draws, log_density) else find_atoms(draws, log_density)
+    rest, chances = draws[~np.isin(draws, atoms)], np.exp(log_density(atoms)) if atoms.size else atoms
+    if np.unique(rest).size < 2:
+        return atoms, np.append(chances, 0)
+    cuts = np.unique(rest[np.linspace(0, rest.size - 1, 101).astype(int)])
+    masses = _masses(log_density, cuts)
+    return cuts, masses + np.bincount(np.searchsorted(cuts, atoms), chances, masses.size)
 
 
 def _masses(log_density: Callable[[Array], Array], cuts: Array) -> Array:

@@ -1,11 +1,13 @@
 """Gaussian noise, and the smoothing of a sum of components that other closed forms build on."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 import numpy.typing as npt
 
 from ..numerics import checks
-from ..numerics.arrays import Array, T
+from ..numerics.arrays import SAME_ARRAY, Array, T, read_only
 from ..numerics.quadrature import Smoothed, log_normal
 from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
@@ -26,7 +28,11 @@ def shares(log_terms: Array) -> tuple[Array, Array]:
 
 def smoothed_sum(parts: Smoothed) -> Smoothed:
     """The derivatives of ln Σ G from those of each ln G, stacked on the first axis."""
-    log_value, share = shares(parts.log_value)
+    return smoothed_by_shares(parts, *shares(parts.log_value))
+
+
+def smoothed_by_shares(parts: Smoothed, log_value: Array, share: Array) -> Smoothed:
+    """The same from each term's share of the sum, which is negative for a term that is taken away."""
     first = (share * parts.first).sum(axis=0)
     gap = parts.first - first
     second = (share * (parts.second + gap**2)).sum(axis=0)
@@ -41,14 +47,34 @@ def stated(value: T | None, owner: object, name: str) -> T:
     return value
 
 
+def _variances(value: Any) -> Any:
+    """A number stays one; anything longer becomes an array that cannot change."""
+    if value is None or not np.ndim(value):
+        return value
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise ValueError(f"variance must hold real numbers, not {np.asarray(value).dtype}")
+    return read_only(value)
+
+
+def _check_variances(_: object, __: object, value: Any) -> None:
+    if isinstance(value, np.ndarray) and value.ndim:
+        if (wrong := ~((value >= 0) & (value < np.inf))).any():
+            place = [int(index) for index in np.argwhere(wrong)[0]]
+            mend = "to leave an observation out, mask it" if value[wrong][0] == np.inf else "it must be at least 0"
+            raise ValueError(f"variance{place} is {value[wrong][0]}; {mend}")
+    elif value is not None:
+        checks.check_number("variance", value, 0)
+
+
 @attrs.frozen
 class Gaussian(AdditiveNoise):
     """Gaussian noise.
 
     Parameters
     ----------
-    variance : float, optional
-        E|n|², in the units of y. With none given, it is estimated.
+    variance : float or array_like, optional
+        E|n|², in the units of y. With none given, it is estimated. An array broadcasts against the observations: (N,)
+        is a level for each row, and (B, 1) one for each frame.
 
     Examples
     --------
@@ -56,7 +82,14 @@ class Gaussian(AdditiveNoise):
     1.0
     """
 
-    variance: float | None = attrs.field(default=None, validator=attrs.validators.optional(checks.non_negative))
+    variance: Any = attrs.field(
+        default=None,
+        converter=_variances,
+        validator=_check_variances,
+        eq=SAME_ARRAY,
+        hash=False,
+        metadata={"per_row": True},
+    )
 
     def log_density(self, noise: Array) -> Array:  # type: ignore[override]
         """ln N(noise; 0, variance)."""
@@ -64,7 +97,7 @@ class Gaussian(AdditiveNoise):
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
         """Independent draws of the noise."""
-        return rng.normal(0, float(np.sqrt(stated(self.variance, self, "variance"))), shape)
+        return rng.normal(0, np.sqrt(stated(self.variance, self, "variance")), shape)
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
         """In closed form: the two variances add."""

@@ -19,6 +19,8 @@ LEAST_VARIANCE_ERRORS, LARGEST_LEAST_VARIANCE = 4, 0.5
 #: In a short frame, above all on a correlated channel, leftover signal looks like an offset of the noise. There,
 #: means other than zero must gain this many nats times `SMALL_SAMPLE` over the frame's length.
 SMALL_SAMPLE, COST_OF_MEANS = 500, 6
+#: No leftover signal gives an offset of this many times the field's own size, so that one costs nothing.
+PLAIN_OFFSET = 2
 #: The fullest cell holds this many residuals times S^⅔, as in a histogram. Coarser cells blunt the edges of a noise.
 FULLEST_CELL = 0.25
 #: Growing afresh is most of the work. It waits until the merit has moved by this share of the winner's lead,
@@ -87,6 +89,8 @@ class _Fitter:
         self.blur = float(cavity.variance.sum()) / cavity.variance.size
         self.least = self.blur * min(LEAST_VARIANCE_ERRORS * (2 / self.count) ** 0.5, LARGEST_LEAST_VARIANCE)
         self.core = spread**2 + self.least
+        is_plain_offset = self.centre**2 > PLAIN_OFFSET**2 * (cavity.average(cavity.mean**2) + self.blur)
+        self.cost_of_means = 0.0 if is_plain_offset else COST_OF_MEANS * SMALL_SAMPLE / self.count
 
     def grow(self, size: int | None, centred: bool) -> Iterator[_Fit]:
         """Fits with one more component each, up to `size` or while that pays. `centred` ones have means of zero."""
@@ -122,7 +126,7 @@ class _Fitter:
     def refine(self, start: Sequence[Component], centred: bool, rival: float = -math.inf) -> _Fit:
         """The nearest maximum of the likelihood, unless it is clear on the way that its merit is below a `rival`."""
         penalty = len(start) * self.cost_of_component(centred)
-        penalty += 0 if centred else COST_OF_MEANS * SMALL_SAMPLE / self.count
+        penalty += 0 if centred else self.cost_of_means
         mixture, scratch = np.array(start), np.empty((len(start) + 2, self.cells.shape[1]))
         reached = _kernels().refine(
             self.cells, mixture, scratch, self.count, self.least, self.core, centred, rival + penalty

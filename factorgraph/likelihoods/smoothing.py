@@ -6,12 +6,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, take_frames
 from ..numerics.checks import checked_return
 from ..numerics.landmarks import survey
-from ..numerics.quadrature import GAUSSIAN_BREAKS, Smoothed, smooth
+from ..numerics.lattice import on_lattice
+from ..numerics.quadrature import GAUSSIAN_BREAKS, TOLERANCE, Smoothed, smooth
 from ..numerics.tables import NARROWEST, SmoothingTables
+from ..numerics.trapezoid import FINE, ROUGH, smooth_on_grid
+from .atoms import find_atoms
+from .rows import side_of, with_side
 
+#: The tolerance of adaptive quadrature in a run.
+RUN_TOLERANCE = 1e-3
 SURVEY_DRAWS = 2048
 #: How far from the field's mean to look for mass, in standard deviations. A row moves on only if it must, because
 #: a user's log-density may overflow at absurd fields.
@@ -27,22 +33,30 @@ def checked_log_density(likelihood: Any, *arguments: Array) -> Array:
     return np.where(values == np.inf, -np.inf, values) if values.max(initial=0) == np.inf else values
 
 
-def smooth_in_field(likelihood: Any, y: Array, field: Array, variance: Array) -> Smoothed:
-    """Quadrature over the field, for flat arrays."""
-    # Far narrower smoothing would lose the derivatives to rounding.
-    variance = np.maximum(variance, 1e-8 * (np.mean(field**2 + variance) or 1.0))
-    result = np.empty((4, y.size))
-    pending = np.arange(y.size)
+def smooth_in_field(likelihood: Any, y: Array, field: Array, variance: Array, is_rough: bool = False) -> Smoothed:
+    """Quadrature over the field, for flat arrays: on an even grid where that serves, and otherwise adaptively."""
+    variance = np.broadcast_to(_resolvable(field, variance), y.shape)
+    side = side_of(likelihood)
+
+    def of_rows(rows: Array, x: Array) -> Array:
+        return np.asarray(with_side(likelihood, take_frames(side, rows)).log_probability(y[rows], x))
+
+    # A likelihood much narrower than the smoothing usually peaks where the field equals y.
+    result = smooth_on_grid(of_rows, field, np.sqrt(variance), y, ROUGH if is_rough else FINE)
+    pending = np.flatnonzero(np.isnan(result[0]))
+    if not pending.size:
+        return Smoothed(*result)
     for reach in REACHES:
-        observed, centre, deviation = y[pending], field[pending], np.sqrt(variance[pending])
+        centre, deviation = field[pending], np.sqrt(variance[pending])
         low, high = centre - reach * deviation, centre + reach * deviation
-        # A likelihood much narrower than the smoothing usually peaks where the field equals y.
-        breaks = np.stack([low, high, np.clip(observed, low, high)], axis=1)
+        breaks = np.stack([low, high, np.clip(y[pending], low, high)], axis=1)
 
-        def log_density(row: Array, x: Array, observed: Array = observed) -> Array:
-            return np.asarray(likelihood.log_probability(observed[row], x))
+        def log_density(row: Array, x: Array, pending: Array = pending) -> Array:
+            return of_rows(pending[row], x)
 
-        result[:, pending] = found = smooth(log_density, centre, deviation**2, breaks)
+        result[:, pending] = found = smooth(
+            log_density, centre, deviation**2, breaks, RUN_TOLERANCE if is_rough else TOLERANCE
+        )
         width = np.sqrt(np.abs(1 + found.second * deviation**2))
         pending = pending[~(np.abs(found.first * deviation) + 6.5 * width < reach)]
         if not pending.size:
@@ -53,12 +67,35 @@ def smooth_in_field(likelihood: Any, y: Array, field: Array, variance: Array) ->
     )
 
 
+def smooth_roughly(likelihood: Any, y: Array, field: Array, variance: Array) -> Smoothed:
+    """`smooth_in_field` as a run needs it. Rows that differ in their field alone, as labels do, share the work."""
+    side = side_of(likelihood)
+    if variance.size > 1 or any(values.size > 1 for values in side.values()):
+        return smooth_in_field(likelihood, y, field, variance, is_rough=True)
+    variance = _resolvable(field, variance)
+
+    def exact(rows: Array, places: Array) -> Smoothed:
+        return smooth_in_field(likelihood, y[rows], places, variance, is_rough=True)
+
+    return on_lattice(exact, np.searchsorted(np.unique(y), y), field, float(np.sqrt(variance[0])))
+
+
+def _resolvable(field: Array, variance: Array) -> Array:
+    """Far narrower smoothing would lose the derivatives to rounding."""
+    return np.asarray(np.maximum(variance, 1e-8 * (np.mean(field**2 + variance) or 1.0)))
+
+
 class NoiseSmoothing:
     """The smoothed density of one additive noise, as a function of the offset, field − y."""
 
     def __init__(self, noise: Any) -> None:
         self._noise = noise
         draws = noise.observe(np.zeros(SURVEY_DRAWS), np.random.default_rng(0))
+        if find_atoms(draws, lambda values: checked_log_density(noise, values)).size:
+            raise ValueError(
+                f"{type(noise).__name__} gives single values of the noise a probability of their own, which quadrature "
+                "cannot see; give it a closed-form smoothed(), or use GaussianMixture with a variance of 0 for each"
+            )
         try:
             self.landmarks = survey(self._log_density, -draws)
         except ValueError as error:

@@ -4,6 +4,7 @@ import importlib
 import math
 import numbers
 from collections.abc import Callable
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +12,7 @@ import attrs
 import numpy as np
 import numpy.typing as npt
 
-from .arrays import Array
+from .arrays import Array, T
 
 LOOSEST_TOLERANCE = 1e-2
 
@@ -142,6 +143,21 @@ def check_instance(name: str, value: object, kind: type, example: str) -> None:
     """Require an instance, where passing the class itself or a number is the usual slip."""
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be an instance of {kind.__name__}, such as {example}, not {value!r}")
+
+
+def new_if_decorated(cls: type[T], has_arguments: bool) -> T:
+    """`__new__` for a class that users subclass, where the usual slip is to mark fields and forget the decorator."""
+    if names := _stray_fields(cls):  # type: ignore[arg-type]
+        raise ValueError(f"{cls.__name__} marks {', '.join(names)} as a field, so it needs the decorator @attrs.frozen")
+    if has_arguments and cls.__init__ is object.__init__:
+        raise TypeError(f"{cls.__name__}() takes no arguments; to give it fields, decorate it with @attrs.frozen")
+    return object.__new__(cls)
+
+
+@lru_cache(maxsize=256)
+def _stray_fields(cls: type) -> list[str]:
+    marker = type(attrs.field())
+    return [name for base in cls.__mro__ for name, value in vars(base).items() if isinstance(value, marker)]
 
 
 def checked_return(owner: object, method: str, values: npt.ArrayLike, shape: tuple[int, ...]) -> Array:

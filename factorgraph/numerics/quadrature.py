@@ -69,7 +69,9 @@ class _Panels(NamedTuple):
     sums: Array
 
 
-def smooth(log_density: LogDensity, centre: Array, variance: Array, breaks: Array) -> Smoothed:
+def smooth(
+    log_density: LogDensity, centre: Array, variance: Array, breaks: Array, tolerance: float = TOLERANCE
+) -> Smoothed:
     """Derivatives in `centre` of ln ∫ N(x; centre, variance) exp(log_density(row, x)) dx, for each row.
 
     `centre` and `variance` are (S,). `breaks` is (S, P): where the density peaks, bends or ends. The integral runs
@@ -80,7 +82,7 @@ def smooth(log_density: LogDensity, centre: Array, variance: Array, breaks: Arra
         for start in range(0, centre.size, ROWS_A_BLOCK):
             rows = np.arange(start, min(start + ROWS_A_BLOCK, centre.size))
             deviation = np.sqrt(variance[rows])
-            panels = _refine(log_density, start, centre[rows], deviation, breaks[rows])
+            panels = _refine(log_density, start, centre[rows], deviation, breaks[rows], tolerance)
             blocks.append(np.array(_derivatives(panels, centre[rows], deviation)))
     return Smoothed(*np.hstack(blocks))
 
@@ -93,7 +95,7 @@ def quadrature_nodes(
     Each panel is cut into `pieces`, for a function that is rougher than the density.
     """
     with np.errstate(all="ignore"):
-        panels = _refine(log_density, 0, centre, np.sqrt(variance), breaks)
+        panels = _refine(log_density, 0, centre, np.sqrt(variance), breaks, TOLERANCE)
         kept = panels.log_scale > _peaks(panels, centre.size)[panels.row] - NEGLIGIBLE
     row, lower, half = panels.row[kept], panels.lower[kept], (panels.upper - panels.lower)[kept] / (2 * pieces)
     x = lower + half * (NODES + 1 + 2 * np.arange(pieces)[:, None]).reshape(-1, 1)
@@ -107,7 +109,9 @@ def log_normal(deviation: npt.ArrayLike, variance: npt.ArrayLike) -> Array:
     return np.asarray(-(np.square(deviation) / variance + np.log(np.multiply(2 * np.pi, variance))) / 2)
 
 
-def _refine(log_density: LogDensity, first_row: int, centre: Array, deviation: Array, breaks: Array) -> _Panels:
+def _refine(
+    log_density: LogDensity, first_row: int, centre: Array, deviation: Array, breaks: Array, tolerance: float
+) -> _Panels:
     def integrate(row: Array, lower: Array, upper: Array) -> _Panels:
         half = (upper - lower) / 2
         x = lower + half * (NODES[:, None] + 1)
@@ -124,7 +128,7 @@ def _refine(log_density: LogDensity, first_row: int, centre: Array, deviation: A
         peak = _peaks(panels, centre.size)[panels.row]
         error = np.abs(panels.sums[4:]).sum(axis=0) * np.exp(panels.log_scale - peak)
         # A logarithm of 1e12 carries rounding that no splitting removes.
-        rough = error > TOLERANCE + 1e-14 * np.abs(peak)
+        rough = error > tolerance + 1e-14 * np.abs(peak)
         rough &= panels.upper - panels.lower > 1e-14 * np.abs(panels.upper)
         if not rough.any() or panels.row.size > MAX_PANELS_A_ROW * centre.size:
             break

@@ -18,6 +18,7 @@ from .compiled import compiled_aloud, part_of_kernel, read_only_array
 BINS = 128
 #: Weights are kept within e^±this of the best, which double precision holds.
 RANGE = 690.0
+TIE = 1e-7
 
 
 class Tree(NamedTuple):
@@ -75,8 +76,9 @@ def _factorise(root: Array, precision: Array, span: int, order: Array, factor: A
         for place in range(depth, size if depth % span == 0 else depth, span):
             first, last = order[place], order[place + span - 1]
             observed = 1 / left[first] - precision[first] + 1 / left[last] - precision[last]
+            # The two axes of a symbol tie, and rounding must not choose between them.
             if observed > most:
-                best, most = place, observed
+                best, most = place, observed + TIE * abs(observed)
         for part in range(span if best != depth else 0):
             order[depth + part], order[best + part] = order[best + part], order[depth + part]
         pivot = order[depth]

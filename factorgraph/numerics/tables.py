@@ -41,7 +41,7 @@ class SmoothingTables:
         if variance.size == 1 and x.size >= LEAST_MERGED:
             # Interpolating the levels at one table's knots leaves one evaluation a point in place of four.
             knots = self._level(int(position[0])).x
-            total = _hermite(knots, self._between_levels(knots, position).T)(x)
+            total = hermite(knots, self._between_levels(knots, position).T)(x)
         else:
             total = self._between_levels(x, position)
         beyond = np.isnan(total[:, 0])
@@ -79,13 +79,13 @@ class SmoothingTables:
             steps = knots[1:] - knots[:-1]
             rise = values[0, 1:] - values[0, :-1]
             # The derivatives at two knots predict the rise of ln G between them; a miss shows a hidden bend.
-            rough = np.abs(rise - _predicted_rise(steps, values)) > TOLERANCE * (steps / width + np.abs(rise) + 0.03)
+            rough = np.abs(rise - predicted_rise(steps, values)) > TOLERANCE * (steps / width + np.abs(rise) + 0.03)
             if not rough.any():
                 break
             extra = (knots[:-1][rough] + steps[rough] * np.array([[0.25], [0.5], [0.75]])).ravel()
             knots, order = np.unique(np.concatenate([knots, extra]), return_index=True)
             values = np.hstack([values, evaluate(extra)])[:, order]
-        return _hermite(knots, values)
+        return hermite(knots, values)
 
     def _first_knots(self, variance: float, width: float) -> Array:
         """Dense near each feature, where the smoothing sets the scale, and sparse far away."""
@@ -108,13 +108,14 @@ def _cubic_weight(distance: Array) -> Array:
     return np.asarray((distance - 1) * (distance - 2) * last_factor)
 
 
-def _predicted_rise(steps: Array, values: Array) -> Array:
+def predicted_rise(steps: Array, values: Array) -> Array:
+    """How far ln G rises from knot to knot, by its three derivatives at both."""
     left, right = values[:, :-1], values[:, 1:]
     rise: Array = (left[1] + right[1]) / 2 + steps * ((left[2] - right[2]) / 10 + steps * (left[3] + right[3]) / 120)
     return steps * rise
 
 
-def _hermite(knots: Array, values: Array) -> PPoly:
+def hermite(knots: Array, values: Array) -> PPoly:
     """The quintic through the first derivative and its own two, with its integral and derivatives as columns."""
     steps = knots[1:] - knots[:-1]
     left, right = values[:, :-1], values[:, 1:]

@@ -21,7 +21,7 @@ def with_bit_llr(log_weights: Array | None, labels: Array, llr: Array | None) ->
         return log_weights
     by_bit = np.atleast_1d(llr)[..., None] if labels.shape[1] == 1 else llr
     log_chances = special.log_expit(np.stack([by_bit, -by_bit], axis=-1))
-    total: Array = sum(log_chances[..., bit, :].take(values, axis=-1) for bit, values in enumerate(labels.T))
+    total = np.asarray(sum(log_chances[..., bit, :].take(values, axis=-1) for bit, values in enumerate(labels.T)))
     total = total if log_weights is None else total + log_weights
     if np.isneginf(total).all(axis=-1).any():
         raise ValueError("llr and the weights together rule out every point of some symbol")

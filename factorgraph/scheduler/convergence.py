@@ -38,4 +38,5 @@ def _at_rest(backend: Backend, part: Part, tolerance: float) -> Array:
     if tuning.provisional is not None:
         at_rest &= ~tuning.provisional[:, 0]
     power, rounding = tuning.residual_power, 1e3 * backend.output.observed.floor
-    return at_rest & ~(POWER_WEIGHT * np.square((power - part.earlier_power) / (power + rounding))[:, 0] > allowed)
+    drift = POWER_WEIGHT * np.square((power - part.earlier_power) / (power + rounding))[:, 0]
+    return np.asarray(at_rest & ~(drift > allowed))

@@ -14,6 +14,7 @@ from ..numerics.checks import loose_tolerance
 from . import noise_tests, policy, structure
 from .failures import LEAST_STALLED_ITERATIONS, leaves_signal
 from .parts import Part
+from .prior_test import misfits_alphabet
 from .request import Request
 from .solution import Block, Solution, in_frames
 from .stability import stability
@@ -35,6 +36,8 @@ def warnings_of(request: Request, solution: Solution) -> tuple[str, ...]:
 
 def _of_marginals(request: Request, solution: Solution) -> Iterator[Finding]:
     yield from _of_noise(solution)
+    text = "the observations call for symbols of another size than the prior's points"
+    yield Finding(misfits_alphabet(solution), text, "check prior, as in Constellation([0, 1]), and the matrix's scale")
     for backend in solution.backends:
         answered = solution.answered_by(backend)
         of_backend = _of_messages if backend.uses_ansatz else _of_sums
@@ -82,8 +85,13 @@ def _of_noise(solution: Solution) -> Iterator[Finding]:
     guess = "leave the level out, or name ansatz=RS() to take it as a guess"
     mixture = "try likelihood=GaussianMixture(), or --noise mixture"
     if not solution.backend.output.likelihood.is_learned:
-        yield Finding(tested(noise_tests.too_noisy), "the residuals are far larger than the stated noise", guess)
+        yield Finding(
+            tested(noise_tests.too_noisy),
+            "the residuals are far larger than the stated noise",
+            f"{guess}; or check prior",
+        )
         yield Finding(tested(noise_tests.too_quiet), "the residuals are far smaller than the stated noise", guess)
+    yield Finding(tested(noise_tests.has_offset), "the residuals have an offset", f"take it from y, or {mixture}")
     frozen = "the beliefs are sure of symbols that do not fit the likelihood, so some of them may be wrong"
     yield Finding(tested(noise_tests.is_sure_of_the_unlikely), frozen, "check it, or try another ansatz or damping")
     yield Finding(tested(noise_tests.has_outlier), "some residuals are far too large for Gaussian noise", mixture)
@@ -91,7 +99,7 @@ def _of_noise(solution: Solution) -> Iterator[Finding]:
 
 def _of_messages(request: Request, solution: Solution, backend: Backend) -> Iterator[Finding]:
     """Where message passing is known to be overconfident. Nothing is known of a user's own backend."""
-    rows, columns = request.graph.matrix.shape[-2:]
+    rows, columns = policy.shape_of(request.graph)
     if type(backend) not in BACKENDS.get(backend.name, ()) or columns == 1:
         return
     name, is_ep, is_default = backend.name, backend.name == "covariance", solution.failed_checks is not None

@@ -19,7 +19,7 @@ from . import policy
 from .request import DEFAULT_TOLERANCE, BackendChoice, Request, enough_iterations
 from .result import Result, result_of
 from .run import Run
-from .solver import solve
+from .solver import prepared, solve
 from .stepping import half_steps
 
 UNKNOWN_GAUSSIAN, FLOODING = Gaussian(), Flooding()
@@ -48,11 +48,12 @@ def infer(
     matrix : array_like, sparse matrix, LinearOperator or PackedMatrix
         A, (…, N, K), real or complex. Leading axes are frames, and broadcast against those of the observations.
     observations : array_like
-        y, (…, N).
+        y, (…, N). Those that are masked, in a NumPy masked array, are missing.
     prior : Prior, optional
         The symbols' alphabet and probabilities; by default ±1, equally likely.
     likelihood : Likelihood, optional
-        The noise; by default Gaussian of unknown level. A stated one is trusted unless an ansatz is named.
+        The noise. A stated one is trusted unless an ansatz is named. By default it is Gaussian of unknown level, and if
+        no ansatz is named either, a mixture is learned where the residuals are clearly not Gaussian.
     ansatz : Ansatz or {"bp", "rs", "1rsb", "resummed", "rs-paper", "survey", "coupled"}, optional
         The replica structure. "bp", "survey" and "coupled" trust the likelihood; the others take it as a guess, and
         tune its width.
@@ -103,10 +104,11 @@ def infer(
     request = Request(
         graph, ansatz, order, backend=backend, max_iterations=max_iterations, tolerance=tolerance, pool=pool
     )
+    request = prepared(request)
     choice = policy.choose(request, must_iterate=schedule is not None)
     with progress_bar(choice.backend.numbers.size, "frames") if progress else nullcontext() as show:
         stepper = partial(half_steps, request) if show is None else partial(_shown, show, request)
-        solution = solve(request, choice, stepper, history)
+        solution = solve(request, choice, stepper, history, learns_shape=likelihood is None and ansatz is None)
     return result_of(request, solution, history)
 
 

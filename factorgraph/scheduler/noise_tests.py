@@ -17,6 +17,8 @@ FALSE_ALARM = 1e-7
 HARMLESS_MISFIT = 2.0
 #: Beliefs whose variances add up to less than this share of one symbol's power claim that every symbol is right.
 FROZEN = 0.05
+#: An offset with this share of the residuals' power costs about a decibel.
+HARMFUL_OFFSET = 0.2
 
 
 def too_noisy(backend: Backend, part: Part) -> Array:
@@ -25,17 +27,17 @@ def too_noisy(backend: Backend, part: Part) -> Array:
     if tuning is None or tuning.misfit is None:
         return np.zeros(1, bool)
     # Under other noise the figure may rest on as little as a tenth of the rows.
-    rows = backend.graph.shape[0] / (1 if backend.output.is_gaussian else 10)
-    return np.asarray(tuning.misfit[:, 0] > max(HARMLESS_MISFIT, float(special.chdtri(rows, FALSE_ALARM)) / rows))
+    rows = _rows(backend, part) / (1 if backend.output.is_gaussian else 10)
+    return np.asarray(tuning.misfit[:, 0] > np.maximum(HARMLESS_MISFIT, special.chdtri(rows, FALSE_ALARM) / rows))
 
 
 def too_quiet(backend: Backend, part: Part) -> Array:
-    tuning, rows = part.messages.tuning, backend.graph.shape[0]
+    tuning, rows = part.messages.tuning, _rows(backend, part)[:, None]
     if tuning is None or tuning.misfit is None or tuning.noise_variance is None or not backend.output.is_gaussian:
         return np.zeros(1, bool)
-    _, _, signal_power, floor = backend.output.observed
+    _, _, signal_power, floor, *_ = backend.output.observed
     stated = tuning.noise_variance > 100 * take_frames(np.maximum(floor, LEAST_NOISE * signal_power), part.numbers)
-    least = min(1 / HARMLESS_MISFIT, float(special.chdtri(rows, 1 - FALSE_ALARM)) / rows) / 2
+    least = np.minimum(1 / HARMLESS_MISFIT, special.chdtri(rows, 1 - FALSE_ALARM) / rows) / 2
     return np.asarray(stated & (tuning.misfit < least))[:, 0]
 
 
@@ -53,20 +55,43 @@ def is_sure_of_the_unlikely(backend: Backend, part: Part) -> Array:
     return np.asarray(is_sure & own.output.is_unlikely(own.operator.forward(estimate)))
 
 
+def has_offset(backend: Backend, part: Part) -> Array:
+    """Which frames' residuals, under Gaussian noise, have a mean that is no accident and holds much of their power."""
+    observed, u, tuning = backend.output.observed, part.messages.cavity.mean, part.messages.tuning
+    if not isinstance(backend.output.likelihood, Gaussian) or backend.is_linear or tuning is None:
+        return np.zeros(1, bool)
+    y, rows = observed.values[as_index(part.numbers)], _rows(backend, part)
+    # Where u is not kept, its mean is small beside an offset that matters.
+    residual = y - u if u.size else y
+    power = np.vecdot(residual, residual) + 1e3 * rows * take_frames(observed.floor, part.numbers)[:, 0]
+    share = np.square(residual @ np.ones(y.shape[1], y.dtype)) / (rows * power)
+    if not (share > HARMFUL_OFFSET).any():
+        return np.zeros(1, bool)
+    by_chance = special.betaincinv(0.5, np.maximum(rows - 1, 1) / 4, 1 - FALSE_ALARM)
+    return np.asarray(share > np.maximum(by_chance, HARMFUL_OFFSET))
+
+
 def has_outlier(backend: Backend, part: Part) -> Array:
     """Which frames have a residual far larger than Gaussian noise of the others' power would give."""
-    observed, (u, X), rows = backend.output.observed, part.messages.cavity, backend.graph.shape[0]
-    if not isinstance(backend.output.likelihood, Gaussian) or rows < 8:
+    observed, (u, X), rows = backend.output.observed, part.messages.cavity, _rows(backend, part)
+    if not isinstance(backend.output.likelihood, Gaussian) or rows.max() < 8:
         return np.zeros(1, bool)
     y = observed.values[as_index(part.numbers)]
     residual = y - u if u.size else y
     largest = np.square(np.maximum(residual.max(axis=1), -residual.min(axis=1)))
-    others = (np.vecdot(residual, residual) - largest) / (rows - 1)
+    others = (np.vecdot(residual, residual) - largest) / np.maximum(rows - 1, 1)
     # Rows that are still uncertain, and rounding, are no outliers.
     if X.shape[1] > 1:
         others += X.max(axis=1)
     others += 1e3 * take_frames(observed.floor, part.numbers)[:, 0]
-    return np.asarray(largest > _outlier_ratio(rows) * others)
+    return np.asarray(
+        (rows >= 8) & (largest > np.array([_outlier_ratio(max(count, 8)) for count in rows.tolist()]) * others)
+    )
+
+
+def _rows(backend: Backend, part: Part) -> Array:
+    """How many real observations are present, (B,) or (1,), at least 1."""
+    return np.asarray(np.maximum(take_frames(np.ravel(backend.output.observed.rows_present), part.numbers), 1))
 
 
 @lru_cache

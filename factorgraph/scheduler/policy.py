@@ -9,8 +9,8 @@ from ..ansatz.named import default_ansatz
 from ..backends import BACKENDS, Backend
 from ..backends.exact import vector_count
 from ..channels import input_channel, output_channel
-from ..graph import Flooding, Schedule
-from ..graph.factor_graph import frames_of, has_own_nodes
+from ..graph import FactorGraph, Flooding, Schedule
+from ..graph.factor_graph import frames_of, has_own_nodes, with_likelihood
 from ..graph.schedule import sees_state
 from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
@@ -75,6 +75,17 @@ def choose(request: Request, must_iterate: bool = False) -> Choice:
     return choice
 
 
+def rows_by_frame(graph: FactorGraph) -> Array:
+    """How many of the user's observations are present, (B,) or (1,)."""
+    parts: int = graph.shape[0] // graph.matrix.shape[-2]
+    return np.ravel(frames_of(graph).observed.rows_present // parts)
+
+
+def shape_of(graph: FactorGraph) -> tuple[int, int]:
+    """(N, K) of the frame that has the most observations."""
+    return int(rows_by_frame(graph).max()), graph.shape[1]
+
+
 def is_loaded(rows: int, columns: int) -> bool:
     return columns > LIGHT_LOAD * rows
 
@@ -87,19 +98,23 @@ def is_small(rows: int, columns: int, free: bool = True) -> bool:
 
 
 def _enumeration(request: Request) -> Choice | None:
-    vectors, is_gaussian = vector_count(request.graph), type(request.graph.likelihood) is Gaussian
+    vectors, is_gaussian = vector_count(request.graph), type(frames_of(request.graph).likelihood) is Gaussian
     most = CHEAP_ENUMERATION if is_gaussian else CHEAP_UNDER_OTHER_NOISE
-    if vectors * request.graph.shape[0] > most and not (is_gaussian and vectors <= FEW_VECTORS):
+    if vectors * np.max(frames_of(request.graph).observed.rows_present) > most and not (
+        is_gaussian and vectors <= FEW_VECTORS
+    ):
         return None
     exact = build(request, "exact")
     return None if exact.obstacle() else Choice(exact, "the frames are small enough to enumerate", True)
 
 
 def by_matrix(request: Request, free: bool) -> Choice:
-    rows, columns = request.graph.matrix.shape[-2:]
+    rows, columns = shape_of(request.graph)
     if is_small(rows, columns, free) and (backend := for_any_matrix(request, free)):
         return Choice(backend, f"a {rows}×{columns} matrix is too small for the dense iteration", free)
     structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
+    if (counts := rows_by_frame(request.graph)).size > 1:
+        structured = structured | np.array([is_small(count, columns, free) for count in counts.tolist()])
     if not structured.all():
         return Choice(build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
     if backend := for_any_matrix(request, free):
@@ -123,8 +138,10 @@ def _obstacle(backend: Backend) -> str | None:
 def build(request: Request, asked: BackendChoice) -> Backend:
     """The fastest backend of a name that can run the problem, or else its most general one."""
     graph, kinds = request.graph, BACKENDS[asked] if isinstance(asked, str) else (asked,)
-    (operator, observed, alphabet, log_weights), general = frames_of(graph), kinds[-1]
-    likelihood = Gaussian() if general.is_linear and type(graph.likelihood) is not Gaussian else graph.likelihood
+    general = kinds[-1]
+    if general.is_linear and type(frames_of(graph).likelihood) is not Gaussian:
+        graph = with_likelihood(graph, Gaussian())
+    operator, observed, alphabet, log_weights, likelihood, _ = frames_of(graph)
     ansatz = default_ansatz(likelihood) if request.ansatz is None else request.ansatz
     output = output_channel(observed, likelihood, ansatz, request.pool)
     symbols = input_channel(graph.prior, ansatz, alphabet, log_weights, graph.shape[1])

@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from ..graph.operator import COMPLEX_GAIN
+from ..graph.factor_graph import frames_of
 from ..numerics.checks import InferenceWarning
 from .diagnostics import warnings_of
 from .request import Request
@@ -65,9 +65,8 @@ class Result(Snapshot):
         evidence = self._solution.gather(
             lambda block, part: block.backend.take(part.numbers).log_evidence(part.messages)
         )
-        rows, observations = self._backend.graph.shape[0], self._backend.graph.observations.shape[-1]
-        # Complex rows were scaled on their way in, and a density scales the other way.
-        return self._plain(evidence + (rows * np.log(COMPLEX_GAIN) if rows > observations else 0.0))
+        # Rows were whitened and scaled on their way in, and a density scales the other way.
+        return self._plain(evidence + frames_of(self._backend.graph).log_jacobian)
 
     @cached_property
     def stability(self) -> ByFrame:

@@ -11,7 +11,7 @@ from . import policy
 from .request import Request
 from .result import Result, result_of
 from .run import Run
-from .solver import solve
+from .solver import prepared, solve
 from .state import State, run_of, state_of
 from .stepping import half_steps
 
@@ -41,11 +41,13 @@ class Scheduler(Request):
     ('edges', array([ 1., -1.]))
     """
 
+    _request: Request = attrs.field(init=False)
     _choice: policy.Choice = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        object.__setattr__(self, "_choice", policy.choose(self, must_iterate=True))
+        object.__setattr__(self, "_request", prepared(self))
+        object.__setattr__(self, "_choice", policy.choose(self._request, must_iterate=True))
 
     @property
     def chosen_backend(self) -> str:
@@ -69,7 +71,7 @@ class Scheduler(Request):
     def run(self, start: State | None = None) -> Result:
         """Run to the end. With ``backend="auto"``, frames on which dense goes wrong are solved again in another way."""
         kept = None if start is None else self._taken_up(start)
-        return result_of(self, solve(self, self._choice, self._through_steps, kept=kept))
+        return result_of(self._request, solve(self._request, self._choice, self._through_steps, kept=kept))
 
     def animate(self, start: State | None = None, *, every: int = 1, max_pictures: int = 60) -> "Animation":
         """The half-steps of `steps` as an animation, for a graph of one frame.

@@ -82,7 +82,7 @@ class Snapshot:
         """The likelihood with what it has learned: one object, or an array of them if frames learned separately."""
         output = self._backend.output
         if not output.likelihood.is_learned or self._is_untuned:
-            return output.likelihood
+            return self._backend.graph.likelihood
         learned = object_array([fitted.likelihood for fitted in self._fitted])
         return learned[0] if output.pool else self._framed(learned)[()]
 
@@ -129,7 +129,9 @@ class Snapshot:
     @cached_property
     def _fitted(self) -> Array:
         output = self._backend.output
-        return self._gather(lambda part: output.fitted(_tuning(part), part.messages.cavity.variance.mean(axis=1)))
+        return self._gather(
+            lambda part: output.take(part.numbers).fitted(_tuning(part), part.messages.cavity.variance.mean(axis=1))
+        )
 
     def _gather(self, pick: Callable[[Part], Array]) -> Array:
         return gather(self._backend, self._parts, pick)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends.base import in_blocks
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, take_frames
 from .convergence import settled
 from .parts import Part, gather
 from .run import Run
@@ -32,6 +32,24 @@ class Block(NamedTuple):
         run = next(iter(deque(stepper(run), maxlen=1)), run)
         parts = tuple(part._replace(messages=backend.finish(part.messages)) for part in (*run.stopped, run.running))
         return cls(backend, parts, run.history, settled(run.backend, run.running, tolerance))
+
+    def only(self, frames: Array) -> "Block | None":
+        """The same run for those of its frames that are in a mask over all frames; None if there are none."""
+
+        def some(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+            kept = ((part, np.flatnonzero(frames[part.numbers])) for part in parts)
+            return tuple(
+                part if places.size == part.numbers.size else take_frames(part, places)
+                for part, places in kept
+                if places.size
+            )
+
+        if not (parts := some(self.parts)):
+            return None
+        of_last = self.settled[frames[self.parts[-1].numbers]]
+        return Block(
+            self.backend, parts, some(self.history), of_last if of_last.size else np.ones(parts[-1].numbers.size, bool)
+        )
 
     def at(self, iteration: int) -> tuple[Part, ...]:
         latest = self.history[min(iteration, len(self.history)) - 1]

@@ -1,20 +1,27 @@
 """The second half of the policy: it runs the frames, checks their answers, and solves some again in another way."""
 
+from functools import partial
+from typing import Any
+
 import attrs
 import numpy as np
 
 from ..backends import Backend
 from ..backends.exact import ImpossibleError
+from ..graph import FactorGraph
 from ..graph.factor_graph import with_likelihood
 from ..graph.schedule import sees_state
-from ..likelihoods import Gaussian
-from ..numerics.arrays import Array
+from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture
+from ..numerics.arrays import Array, Moments
 from . import policy
 from .failures import gone_wrong, leaves_signal, swings
+from .noise_covariance import with_learned_covariance
 from .noise_tests import FALSE_ALARM, too_noisy
 from .request import Request
+from .residuals import is_coarse, not_gaussian
 from .run import Run
 from .solution import Block, Solution, Stepper, in_frames, starts
+from .stepping import half_steps
 
 #: The share of sound frames that fail the check of their answer, and so are solved a second time. Beyond this many
 #: real columns it falls as fast as the cost of that rises.
@@ -24,15 +31,50 @@ CHEAP_RETRY_COLUMNS = 200
 #: Up to this share of a pool's frames can fail without spoiling its noise level.
 FEW_OF_A_POOL = 0.01
 DAMPING_AGAINST_SWINGS = 0.5
+#: A mixture's answer stands only if it raises ln P(y) by this much, which is the price of its further parameters.
+LEAST_GAIN = 4.0
+
+
+def prepared(request: Request) -> Request:
+    """The same request, with a noise covariance that was left open learned from its frames."""
+    noise = request.graph.likelihood
+    if not (isinstance(noise, CorrelatedGaussian) and noise.is_learned):
+        return request
+    if not request.pool:
+        raise ValueError(f"{noise!r} is learned from all frames together; pass pool=True, or state the covariance")
+
+    def under(graph: FactorGraph, **changes: Any) -> Request:
+        settings: dict[str, Any] = {field.name: getattr(request, field.name) for field in attrs.fields(Request)}
+        settings.update(changes, graph=graph)
+        return Request(**settings)
+
+    def detect(graph: FactorGraph) -> tuple[Array, Moments]:
+        inner = under(graph, pool=False)
+        solution = solve(inner, policy.choose(inner), partial(half_steps, inner), history=False)
+        decisions = solution.gather(lambda block, part: block.backend.input.estimate(part.log_belief(block.backend)))
+        moments = solution.gather(lambda _, part: np.stack(part.messages.belief, axis=1))
+        return decisions, Moments(moments[:, 0], moments[:, 1])
+
+    return under(with_learned_covariance(request.graph, detect))
 
 
 def solve(
-    request: Request, choice: policy.Choice, stepper: Stepper, history: bool = True, kept: Run | None = None
+    request: Request,
+    choice: policy.Choice,
+    stepper: Stepper,
+    history: bool = True,
+    kept: Run | None = None,
+    learns_shape: bool = False,
 ) -> Solution:
-    """Run every frame, from the start or from a `kept` run."""
+    """Run every frame, from the start or from a `kept` run.
+
+    If it `learns_shape`, frames whose residuals are not Gaussian are solved again under a learned mixture.
+    """
     solver = Solver(stepper, history, kept, np.zeros(choice.backend.numbers.size, bool))
     try:
         solver.solve(request, choice, ~solver.failed)
+        if learns_shape and (request.backend == "auto" or choice.backend.uses_ansatz):
+            solver.learn_shape(request, choice)
     except ImpossibleError:
         if not choice.is_free:
             raise
@@ -82,12 +124,61 @@ class Solver:
             self.reasons.append(f"the messages swung to and fro{in_frames(swinging)}, so they were damped")
         self.failed[frames] = failed[frames]
 
+    def learn_shape(self, request: Request, choice: policy.Choice) -> None:
+        gaussian, frames = Solution(choice.backend, self.blocks, "", None, 0), np.zeros_like(self.failed)
+        for backend in gaussian.backends:
+            parts = [part for block in self.blocks if block.backend is backend for part in block.parts]
+            suspects = np.zeros_like(frames)
+            suspects[not_gaussian(backend, parts)] = True
+            if suspects.any():
+                # Where the matrix defeated the dense iteration, the residuals hold signal, and not just noise.
+                frames |= suspects & gaussian.answered_by(backend) & ~(self.failed & (backend.name == "dense"))
+        if not frames.any():
+            return
+        frames |= request.pool
+        coarse = is_coarse(choice.backend.output.observed, frames)
+        coarse |= request.pool and coarse.any()
+        # One component is an offset alone.
+        learned = self._try(request, choice, GaussianMixture(), frames & ~coarse) | self._try(
+            request, choice, GaussianMixture(1), coarse
+        )
+        if learned.any():
+            self.reasons = self.reasons or [choice.reason]
+            self.reasons.append(f"the residuals were not Gaussian{in_frames(learned)}, so a mixture was learned")
+
+    def _try(self, request: Request, choice: policy.Choice, mixture: GaussianMixture, frames: Array) -> Array:
+        """Solve some frames under a mixture. Those that it explains better keep its answer, and are returned."""
+        if not frames.any():
+            return frames
+        other = attrs.evolve(request, graph=with_likelihood(request.graph, mixture))
+        trial = Solver(self.stepper, self.history, None, self.failed.copy())
+        if request.backend == "auto" and choice.backend.name == "dense":
+            # The look at all the matrices need not be repeated.
+            trial.solve(other, choice._replace(backend=policy.build(other, "dense")), frames)
+        else:
+            trial.solve(other, policy.choose(other, must_iterate=not choice.is_free), frames)
+        gain = _evidence(trial.blocks, frames) - _evidence(self.blocks, frames)
+        better: Array = frames & ((gain.sum() if request.pool else gain) > LEAST_GAIN)
+        self.blocks += filter(None, (block.only(better) for block in trial.blocks))
+        self.failed[better] = trial.failed[better]
+        return better
+
     def _finish(self, request: Request, backend: Backend, frames: Array) -> list[Block]:
         together = request.pool or sees_state(request.schedule)
         runs = [self.kept] if self.kept else starts(backend, np.flatnonzero(frames), self.history, together)
         blocks = [Block.finish(backend, run, self.stepper, request.tolerance) for run in runs]
         self.blocks, self.kept = self.blocks + blocks, None
         return blocks
+
+
+def _evidence(blocks: list[Block], frames: Array) -> Array:
+    """ln P(y) of some frames, and 0 for the others. It is hugely negative where a run has overflowed."""
+    evidence = np.zeros(frames.size)
+    for block in filter(None, (block.only(frames) for block in blocks)):
+        for part in block.parts:
+            with np.errstate(all="ignore"):
+                evidence[part.numbers] = block.backend.take(part.numbers).log_evidence(part.messages)
+    return np.asarray(np.nan_to_num(evidence, nan=-1e300, neginf=-1e300))
 
 
 def _keeping_the_pool(request: Request, second: Backend, blocks: list[Block], again: Array) -> tuple[Backend, Array]:
@@ -109,7 +200,7 @@ def _failed_frames(request: Request, block: Block, free: bool) -> Array:
         return gone_wrong(block, request.tolerance > 0, CHEAP_RETRY_COLUMNS)
     # Under a heavy load, beliefs that grow sure too soon swing about, or leave residuals beyond the stated noise.
     dense, columns, most = block.backend, block.backend.operator.shape[1], policy.MOST_AUTOMATIC_COLUMNS["search"]
-    is_fragile = policy.is_loaded(*request.graph.matrix.shape[-2:]) and dense.output.is_gaussian and columns <= most
+    is_fragile = policy.is_loaded(*policy.shape_of(request.graph)) and dense.output.is_gaussian and columns <= most
     failed = [gone_wrong(block, True, most if is_fragile else CHEAP_RETRY_COLUMNS)]
     false_alarm = max(NEEDLESS_RETRIES * min(CHEAP_SEARCH_COLUMNS / columns, 1) ** 3, FALSE_ALARM)
     for part in block.parts:

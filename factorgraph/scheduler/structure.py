@@ -21,7 +21,7 @@ PIECE, STRIP = 2**17, 64
 
 def glance(operator: Operator) -> Array:
     """Whether the first few columns overlap too much, as they do under correlation, an offset or poor conditioning."""
-    return _overlap_too_much(_overlaps(operator.matrix.columns(slice(GLANCE_COLUMNS))), operator.matrix.shape[1])
+    return _overlap_too_much(_overlaps(operator.matrix.columns(slice(GLANCE_COLUMNS))), operator.rows_present)
 
 
 def look(operator: Operator) -> Array:
@@ -37,7 +37,7 @@ def look(operator: Operator) -> Array:
 def has_outlying_eigenvalue(operator: Operator) -> bool:
     """The costly look at one matrix: an eigenvalue, or a single overlap, beyond those of independent entries."""
     overlaps = _overlaps(operator.matrix.columns(slice(None)))[0]
-    _, rows, columns = operator.matrix.shape
+    rows, columns = int(operator.rows_present[0]), operator.matrix.shape[2]
     edge = (1 + np.sqrt(columns / rows)) ** 2
     if np.abs(overlaps).max() > 7 / np.sqrt(rows):
         return True
@@ -47,7 +47,7 @@ def has_outlying_eigenvalue(operator: Operator) -> bool:
 
 def _in_full(operator: Operator) -> Array:
     overlaps = _overlaps(operator.matrix.columns(slice(None)))
-    return np.asarray(_overlap_too_much(overlaps, operator.matrix.shape[1]) | _have_close_pair(overlaps, operator))
+    return np.asarray(_overlap_too_much(overlaps, operator.rows_present) | _have_close_pair(overlaps, operator))
 
 
 def _by_sample(operator: Operator) -> Array:
@@ -56,8 +56,8 @@ def _by_sample(operator: Operator) -> Array:
     for frame, sample in enumerate(samples):
         suspects = _suspects(sample)
         if suspects.size:
-            columns = operator.take(slice(frame, frame + 1)).matrix.columns(suspects)
-            found[frame] |= _have_close_pair(_overlaps(columns), operator)[0]
+            own = operator.take(slice(frame, frame + 1))
+            found[frame] |= _have_close_pair(_overlaps(own.matrix.columns(suspects)), own)[0]
     return found
 
 
@@ -75,7 +75,7 @@ def _suspects(sample: Array) -> Array:
     return np.unique(np.array([columns for _, *columns in sorted(pairs)[-MOST_SUSPECTS:]], int))
 
 
-def _overlap_too_much(overlaps: Array, rows: int) -> Array:
+def _overlap_too_much(overlaps: Array, rows: Array) -> Array:
     pairs = max(overlaps.shape[-1] * (overlaps.shape[-1] - 1), 1)
     scatter = ((2 if overlaps.dtype.kind == "c" else 4) / pairs) ** 0.5
     flat = overlaps.reshape(len(overlaps), -1)
@@ -83,9 +83,9 @@ def _overlap_too_much(overlaps: Array, rows: int) -> Array:
 
 
 def _have_close_pair(overlaps: Array, operator: Operator) -> Array:
-    _, rows, columns = operator.matrix.shape
+    rows, columns = operator.rows_present, operator.matrix.shape[2]
     by_chance = (2 * np.log(columns) + LOG_RARITY) / rows * (1 if overlaps.dtype.kind == "c" else 2)
-    return np.asarray(np.abs(overlaps).max(axis=(1, 2)) > max(CLOSE, np.sqrt(-np.expm1(-by_chance))))
+    return np.asarray(np.abs(overlaps).max(axis=(1, 2)) > np.maximum(CLOSE, np.sqrt(-np.expm1(-by_chance))))
 
 
 def _overlaps(columns: Array) -> Array:

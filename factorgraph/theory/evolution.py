@@ -15,12 +15,13 @@ from ..ansatz.named import default_ansatz
 from ..graph import Model
 from ..likelihoods import Likelihood
 from ..numerics import checks
+from ..numerics.progress import Heartbeat
 from ..priors import Binary, Prior
-from .observations import ObservationSide
 from .phases import FixedPointCurve
 from .records import CriticalPoint, FixedPoint, PhaseDiagram, Thresholds, Trajectory
 from .recursion import IGNORANCE, Recursion
 from .symbols import SymbolSide
+from .unequal_rows import for_parts, observation_side
 
 Family = Callable[[float], Likelihood]
 
@@ -47,6 +48,8 @@ class DensityEvolution:
         Σ|A|² along one of those.
     is_complex : bool
         Marks complex observations of a real alphabet.
+    missing_share : float
+        The share of the observations that is missing, at random.
 
     Examples
     --------
@@ -67,6 +70,7 @@ class DensityEvolution:
     )
     energy: float = attrs.field(default=1.0, kw_only=True, validator=checks.positive)
     is_complex: bool = attrs.field(default=False, kw_only=True)
+    missing_share: float = attrs.field(default=0.0, kw_only=True, validator=checks.within(0, 1, "[)"))
     _recursion: Recursion = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
@@ -77,11 +81,12 @@ class DensityEvolution:
         checks.check_instance("ansatz", ansatz, Ansatz, "RS()")
         checks.check_instance("prior", self.prior, Prior, "Binary()")
         parts = 2 if self.is_complex or self.prior.is_complex else 1
-        # One draw shows up a likelihood that has no parameters yet, or cannot be complex.
-        self.true.observe(np.zeros(1, complex if parts == 2 else float), np.random.default_rng(0))
+        true, assumed, share = for_parts(self.true, assumed, parts)
         symbols = SymbolSide(self.prior, ansatz)
-        observations = ObservationSide(self.true, assumed, ansatz, symbols.power, self.energy)
-        recursion = Recursion(symbols, observations, self.energy, self.normalise == "rows", parts)
+        observations = observation_side(true, assumed, ansatz, symbols.power, share * self.energy)
+        recursion = Recursion(
+            symbols, observations, share * self.energy, self.normalise == "rows", parts, 1 - self.missing_share
+        )
         object.__setattr__(self, "_recursion", recursion)
 
     @classmethod
@@ -124,6 +129,7 @@ class DensityEvolution:
             normalise="rows" if fixed_rows else "columns",
             energy=model.row_energy(load) / (1 if fixed_rows else load),
             is_complex=model.is_complex,
+            missing_share=model.missing_share,
         )
 
     @property
@@ -169,6 +175,7 @@ class DensityEvolution:
         signal, learned = IGNORANCE._replace(controls=symbols.next_controls(None, 0.0)), None
         overlaps = symbols.overlaps(signal) if start == "ignorance" else recursion.solution
         rows: list[list[float]] = []
+        beat = Heartbeat("density evolution")
         for _ in range(most):
             before = signal
             controls = symbols.next_controls(signal, signal.gain * overlaps.squared_response)
@@ -177,6 +184,7 @@ class DensityEvolution:
                 raise ValueError(f"density evolution overflowed at step {len(rows) + 1}; check the two likelihoods")
             overlaps = symbols.overlaps(signal)
             rows.append([signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, *symbols.error_rates(signal)])
+            beat(f"step {len(rows)}, bit error rate {rows[-1][4]:.6g}")
             pairs = zip(signal[:3], before[:3], strict=True)
             converged = controls == before.controls and all(
                 abs(new - old) <= tolerance * abs(new) for new, old in pairs
@@ -215,8 +223,11 @@ class DensityEvolution:
             None if there is no transition at any level.
         """
 
+        beat = Heartbeat("seeking the critical point")
+
         @cache
         def steepest(log_level: float) -> tuple[float, float]:
+            beat(f"noise variance {math.exp(log_level):.6g}")
             return self._at_noise(math.exp(log_level), family)._curve.steepest()
 
         high = math.log(self.energy * self.prior.power)
@@ -238,11 +249,21 @@ class DensityEvolution:
             As for `critical_point`.
         """
         levels = tuple(float(level) for level in noise_variances)
-        thresholds = tuple(self._at_noise(level, family).thresholds() for level in levels)
-        return PhaseDiagram(levels, thresholds, self.critical_point(family))
+        thresholds: list[Thresholds] = []
+        beat = Heartbeat("the phase diagram")
+        for level in levels:
+            beat(f"{len(thresholds)} of {len(levels)} noise levels")
+            thresholds.append(self._at_noise(level, family).thresholds())
+        return PhaseDiagram(levels, tuple(thresholds), self.critical_point(family))
+
+    @property
+    def _curve(self) -> FixedPointCurve:
+        """It remembers its points, but each use of it is timed afresh."""
+        self._kept_curve.beat = Heartbeat("tracing fixed points")
+        return self._kept_curve
 
     @cached_property
-    def _curve(self) -> FixedPointCurve:
+    def _kept_curve(self) -> FixedPointCurve:
         if self._recursion.symbols.is_two_sided:
             name = type(self.ansatz).__name__
             raise ValueError(f"fixed points and thresholds are not traced for {name}, which is two-sided; use run()")
@@ -251,10 +272,17 @@ class DensityEvolution:
     def _at_noise(self, level: float, family: Family | None) -> "DensityEvolution":
         """The same theory at another noise level; a matched detector stays matched."""
         true: Any = self.true
-        if family is None and not (attrs.has(type(true)) and "variance" in attrs.fields_dict(type(true))):
-            raise ValueError(f"{type(true).__name__} has no variance field; pass family=lambda variance: …")
+        if family is None and not has_variance_field(true):
+            raise ValueError(
+                f"{type(true).__name__} has no variance field of one number; pass family=lambda variance: …"
+            )
         true = attrs.evolve(true, variance=level) if family is None else family(level)
         other = attrs.evolve(self, true=true, assumed=None if self.is_matched else self.assumed)
         # The symbols' side does not depend on the noise, so its cached integrals carry over.
         object.__setattr__(other, "_recursion", attrs.evolve(other._recursion, symbols=self._recursion.symbols))
         return other
+
+
+def has_variance_field(likelihood: Any) -> bool:
+    kind = type(likelihood)
+    return attrs.has(kind) and "variance" in attrs.fields_dict(kind) and not np.ndim(likelihood.variance)

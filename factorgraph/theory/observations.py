@@ -1,16 +1,19 @@
 """The factors' half of density evolution: observations against what the beliefs predict."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy import special
 
 from ..ansatz import Ansatz
 from ..ansatz.replicas import is_built_in, is_two_sided
 from ..channels import Observed, output_channel
 from ..likelihoods import AdditiveNoise, Cavity, Gaussian, Likelihood
+from ..likelihoods.atoms import find_atoms, is_discrete
 from ..numerics.arrays import Array
 from ..numerics.quadrature import Smoothed, quadrature_nodes
 from .symbols import Controls, Overlaps, Signal
@@ -18,7 +21,13 @@ from .symbols import Controls, Overlaps, Signal
 #: The least variance of the field, as a share of the signal's power. They keep zero noise finite; quadrature over
 #: the field cannot resolve less than the second.
 ADDITIVE_FLOOR, GENERAL_FLOOR = 1e-30, 1e-10
-DRAWS = 4096
+DRAWS, DISCRETE_DRAWS = 4096, 2**16
+#: Each value of a discrete y costs a quadrature over u. Beyond this many, the rare ones are merged.
+MOST_VALUES, RARE = 100, 0.01
+#: The log-probability of a larger count is a small difference of large terms, and too rough to integrate.
+LARGEST_COUNT = 1e7
+#: The nodes for y must hold all of its probability but this much.
+LARGEST_LOSS = 0.02
 
 
 class Nodes(NamedTuple):
@@ -32,6 +41,8 @@ class ObservationSide:
     def __init__(self, true: Likelihood, assumed: Likelihood, ansatz: Ansatz, power: float, unit: float) -> None:
         """`power` is the alphabet's, and `unit` the energy of a row or a column, which sets the units of y."""
         self.true, self.assumed, self.power = true, assumed, power
+        # One draw shows up a likelihood that has no parameters yet.
+        true.observe(np.zeros(1), np.random.default_rng(0))
         self.floor = ADDITIVE_FLOOR * unit * power
         self.is_additive = isinstance(true, AdditiveNoise) and isinstance(assumed, AdditiveNoise)
         self._output = output_channel(self._observed(0.0, 0.0), assumed, ansatz, pool=False)
@@ -116,27 +127,52 @@ class ObservationSide:
 
     def _marginal_nodes(self, variance: float, pieces: int) -> tuple[Array, Array]:
         """Points and probabilities for y, when the field is Gaussian about zero."""
-        normal = self._normal_draws if self.is_additive else np.append(self._normal_draws, np.linspace(-6, 6, 13))
-        draws = np.sort(self.true.observe(np.sqrt(variance) * normal, np.random.default_rng(1)))
-        values = np.unique(draws).astype(float)
+        draws = self._draws(variance, DRAWS)
 
-        def log_density(_: Array | None, y: Array) -> Array:
+        def log_density(y: Array) -> Array:
             return self.true.smoothed(y, 0.0, variance).log_value
 
-        if values.size < DRAWS / 10:
-            return values, np.exp(log_density(None, values))
+        if self.is_additive:
+            y, weights = self._continuous_nodes(draws, log_density, pieces)
+        elif np.all(draws % 1 == 0) or (np.unique(draws).size < 0.6 * DRAWS and is_discrete(draws, log_density)):
+            y, weights = _discrete_nodes(self._draws(variance, DISCRETE_DRAWS), log_density)
+        else:
+            atoms = find_atoms(draws, lambda y: self.true.log_probability(y, np.zeros(1)))
+            rest = draws[~np.isin(draws, atoms)]
+            y, weights = (
+                self._continuous_nodes(rest, log_density, pieces) if np.unique(rest).size > 1 else (rest[:0],) * 2
+            )
+            y, weights = np.append(y, atoms), np.append(weights, np.exp(log_density(atoms)) if atoms.size else [])
+        # Additive noise is integrated under a Gaussian that stands in for a constant, which takes its own toll.
+        if not self.is_additive and abs(weights.sum() - 1) > LARGEST_LOSS:
+            raise ValueError(
+                f"density evolution cannot integrate over {type(self.true).__name__}'s observations: their "
+                f"probabilities add up to {weights.sum():.3g}; see check_likelihood"
+            )
+        return y, weights
+
+    def _draws(self, variance: float, count: int) -> Array:
+        """Sorted observations. Unless the noise is additive, they include some from fields far out."""
+        normal = _normal_draws(count) if self.is_additive else np.append(_normal_draws(count), np.linspace(-6, 6, 49))
+        return np.sort(self.true.observe(np.sqrt(variance) * normal, np.random.default_rng(1))).astype(float)
+
+    def _continuous_nodes(
+        self, draws: Array, log_density: Callable[[Array], Array], pieces: int
+    ) -> tuple[Array, Array]:
         span = draws[-1] - draws[0]
         if not self.is_additive:
             # Each y costs a quadrature over u, and may be impossible beyond the draws, so these nodes stay among them.
-            cuts = draws[[0, 16, 256, 1024, DRAWS // 2, -1025, -257, -17, -1]]
+            cuts = np.quantile(draws, [0, 1 / 256, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 15 / 16, 255 / 256, 1])
             nodes, weights = np.polynomial.legendre.leggauss(8)
             half = np.diff(cuts)[:, None] / 2
             y = (cuts[:-1, None] + half * (nodes + 1)).ravel()
-            return y, (half * weights).ravel() * np.exp(log_density(None, y))
+            return y, (half * weights).ravel() * np.exp(log_density(y))
         tails = span * np.geomspace(0.1, 1e3, 7)
         cuts = np.concatenate([draws[0] - tails, draws[DRAWS // 16 :: DRAWS // 8], draws[[0, -1]], draws[-1] + tails])
         # A Gaussian this wide is a constant.
-        return quadrature_nodes(log_density, np.zeros(1), np.array([(1e9 * span) ** 2]), cuts[None], pieces)[1:]
+        return quadrature_nodes(
+            lambda _, y: log_density(y), np.zeros(1), np.array([(1e9 * span) ** 2]), cuts[None], pieces
+        )[1:]
 
     def _joint_nodes(self, spread: float, gain: float, error: float, pieces: int) -> tuple[Array, Array, Array]:
         """Points and probabilities for (y, u), where u has the variance `spread`."""
@@ -153,6 +189,21 @@ class ObservationSide:
         total = np.bincount(row, weights, y.size)
         return y[row], u, weights * (marginal / np.where(total > 0, total, 1))[row]
 
-    @cached_property
-    def _normal_draws(self) -> Array:
-        return np.random.default_rng(0).standard_normal(DRAWS)
+
+def _discrete_nodes(draws: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Of many values, as of large counts, the rare ones are cut into strata, and each one's median stands for it."""
+    values, counts = np.unique(draws, return_counts=True)
+    if values.size <= MOST_VALUES:
+        return values, np.exp(log_density(values))
+    if np.abs(values).max() > LARGEST_COUNT:
+        raise ValueError(f"density evolution takes counts up to {LARGEST_COUNT:g}, and these reach {values[-1]:.2g}")
+    common = values[counts > RARE * draws.size]
+    rare, chances = draws[~np.isin(draws, common)], np.exp(log_density(common)) if common.size else common
+    cuts = np.unique(np.round(rare.size * special.ndtr(np.linspace(-5, 5, 41))).astype(int))
+    medians, shares = rare[(cuts[:-1] + cuts[1:]) // 2], np.diff(cuts) / rare.size
+    return np.append(common, medians), np.append(chances, shares * (1 - chances.sum()))
+
+
+@cache
+def _normal_draws(count: int) -> Array:
+    return np.random.default_rng(0).standard_normal(count)

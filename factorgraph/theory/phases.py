@@ -5,13 +5,16 @@ points are unstable, and its turning points are the algorithmic and the coexiste
 """
 
 import math
+import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
 
+from ..numerics.checks import InferenceWarning
+from ..numerics.progress import Heartbeat
 from .observations import GENERAL_FLOOR
 from .records import Thresholds
 from .recursion import IGNORANCE, Recursion, quality
@@ -26,7 +29,8 @@ SMALLEST_LOAD = 1e-12
 
 class FixedPointCurve:
     def __init__(self, recursion: Recursion) -> None:
-        self._recursion = recursion
+        self._recursion, self.beat = recursion, Heartbeat("tracing fixed points")
+        self._evaluations = 0
         self._log_loads: dict[float, float] = {}
         self._tolerance = recursion.observations.accuracy
 
@@ -35,6 +39,10 @@ class FixedPointCurve:
         return [(self._solve(low, high, load), stable) for low, high, stable in self._brackets(load)]
 
     def thresholds(self) -> Thresholds:
+        if self._load_can_help:
+            text = "no thresholds are traced, since this likelihood says more of a larger field, so more load can help"
+            warnings.warn(f"{text}; compare run() with run(start='solution') at each load", InferenceWarning, 3)
+            return Thresholds()
         loads = [math.exp(self._log_load(t)) for t in self._turning_points]
         if not loads:
             return Thresholds()
@@ -45,6 +53,8 @@ class FixedPointCurve:
 
     def steepest(self) -> tuple[float, float]:
         """Where the curve comes nearest to running backwards: its slope there, positive if it does, and the load."""
+        if self._load_can_help:
+            return -1.0, math.nan
         t, slope = self._steepest
         return slope, math.exp(self._log_load(t))
 
@@ -66,6 +76,8 @@ class FixedPointCurve:
 
     def _gain(self, log_quality: float, load: float) -> float:
         """How much one step improves the quality, in the logarithm."""
+        self._evaluations += 1
+        self.beat(f"{self._evaluations} tried, the last at load {load:.3g} and E²/F = {math.exp(log_quality):.3g}")
         return math.log(max(quality(self._settle(math.exp(log_quality), load)[1]), 1e-300)) - log_quality
 
     def _solve(self, low: float, high: float, load: float) -> Signal:
@@ -76,8 +88,9 @@ class FixedPointCurve:
         recursion = self._recursion
         ends = (recursion.symbols.overlaps(IGNORANCE), recursion.solution)
         worst, best = (math.log(max(quality(recursion.step(end, load)[0]), 1e-300)) for end in ends)
-        inner = [math.log(self._quality(t)) for t in self._turning_points]
-        if len(inner) % 2:
+        if self._load_can_help:
+            inner = np.arange(worst, best, SCAN_STEP).tolist()
+        elif len(inner := [math.log(self._quality(t)) for t in self._turning_points]) % 2:
             # The unstable branch never turns back, and the exact solution lies beyond its end.
             inner.append(max(best - 1, math.log(self._quality(self._scan[0][-1]))))
         cuts = [min([worst, *inner]) - 1, *inner, max([best, *inner]) + 1]
@@ -92,6 +105,7 @@ class FixedPointCurve:
         def outcome(load: float) -> float:
             signal, learned = IGNORANCE, None
             for _ in range(2000):
+                self.beat(f"following the iteration at load {load:.6g}")
                 before = quality(signal)
                 signal, learned = recursion.step(recursion.symbols.overlaps(signal), load, learned)
                 if quality(signal) > goal or abs(quality(signal) - before) < self._tolerance * before:
@@ -131,6 +145,16 @@ class FixedPointCurve:
         recursion = self._recursion
         return math.inf if recursion.fixed_rows else quality(recursion.step(recursion.solution, SMALLEST_LOAD)[0])
 
+    @cached_property
+    def _load_can_help(self) -> bool:
+        """Whether more users, and so a larger field, can beat a lone user, as under counts. No one curve then holds."""
+        recursion = self._recursion
+        if recursion.fixed_rows or recursion.observations.is_additive:
+            return False
+        return any(
+            quality(recursion.step(recursion.solution, load)[0]) > 1.02 * self._best_quality for load in (0.2, 1)
+        )
+
     def _quality(self, t: float) -> float:
         """The curve's parameter t is ln s, stretched so that it never passes the best quality."""
         return 1 / (math.exp(-t) + 1 / self._best_quality)
@@ -145,16 +169,24 @@ class FixedPointCurve:
         if recursion.fixed_rows and recursion.observations.is_matched:
             return self._gain(math.log(target), 1.0)
 
+        @cache
         def shortfall(load: float) -> float:
             return math.expm1(-self._gain(math.log(target), load))
 
         error = recursion.symbols.overlaps(Signal(target, target, target)).error
         low, high = SMALLEST_LOAD, 2 * recursion.parts / (target * max(error, 1e-200))
+        growth, tolerance = 4.0, self._tolerance / 10
+        if not recursion.observations.is_additive:
+            # Each try is slow, so start at a neighbour's load.
+            nearest = min(self._log_loads, key=lambda other: abs(other - t), default=None)
+            high = min(high, 1) if nearest is None else math.exp(self._log_loads[nearest])
+            low = next((load for load in (high / 1.3, high / 10) if shortfall(load) < 0), low)
+            growth, tolerance = 1.3, max(tolerance, 1e-7)
         while shortfall(high) < 0 and high < LARGEST_LOAD:
-            low, high = high, 4 * high
+            low, high, growth = high, growth * high, min(1.1 * growth, 4)
         if not shortfall(low) < 0 <= shortfall(high):
             return math.log(SMALLEST_LOAD if shortfall(low) >= 0 else high)
-        return math.log(optimize.brentq(shortfall, low, high, xtol=1e-300, rtol=self._tolerance / 10, disp=False))
+        return math.log(optimize.brentq(shortfall, low, high, xtol=1e-300, rtol=tolerance, disp=False))
 
     def _slope(self, t: float) -> float:
         return (self._log_load(t + DIFFERENCE_STEP) - self._log_load(t - DIFFERENCE_STEP)) / (2 * DIFFERENCE_STEP)

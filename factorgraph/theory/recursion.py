@@ -20,6 +20,8 @@ class Recursion:
     fixed_rows: bool
     #: 2 for complex observations.
     parts: int
+    #: The share of the observations that is not missing.
+    present: float = 1.0
 
     @property
     def solution(self) -> Overlaps:
@@ -34,7 +36,7 @@ class Recursion:
         """The signal that all factors together send back, and the likelihood as learned so far."""
         row_energy = self.row_energy(load)
         one, learned = self.observations.signal(overlaps, row_energy, previous, controls)
-        c = self.parts * row_energy / load
+        c = self.present * self.parts * row_energy / load
         # A row sums over the coordinates of each symbol, where `squared_response` is a mean over them.
         gain = c * row_energy * self.symbols.coordinates * one.gain
         return Signal(c * one.E, c * one.F, c * one.precision, gain, one.between and c * one.between, controls), learned
@@ -46,7 +48,9 @@ class Recursion:
     def free_energy(self, signal: Signal, load: float) -> float:
         """−ln Z a symbol at a fixed point of a matched model."""
         overlaps = self.symbols.overlaps(signal)
-        entropy = self.parts * self.observations.entropy(overlaps, self.row_energy(load)) - math.log(self.parts)
+        entropy = self.parts * self.observations.entropy(overlaps, self.row_energy(load))
+        # Only under additive noise are the parts of a complex observation scaled, by √2 each.
+        entropy = self.present * (entropy - math.log(self.parts) * self.observations.is_additive)
         return self.symbols.information(signal) - signal.E * overlaps.error / 2 + entropy / load
 
 

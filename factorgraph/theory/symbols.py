@@ -111,7 +111,7 @@ class SymbolSide:
     def _resolved(self, signal: Signal) -> Signal:
         """A signal with the same decisions, scaled down if need be until the grid resolves its beliefs.
 
-        Sharp beliefs are unsure only in a sliver about each boundary, whose width is inversely proportional to the scale.
+        Sharp beliefs are unsure only in a sliver about each boundary, whose width falls as one over the scale.
         """
         sharpest = SHARPEST_PLANAR if self._points.shape[1] == 2 else SHARPEST
         scale = sharpest / max(self.margin * signal.F**0.5, sharpest)

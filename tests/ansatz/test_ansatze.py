@@ -25,7 +25,9 @@ def test_the_saddle_is_the_global_minimum(likelihood, variance):
     sample, shifts = smoother.sample, np.linspace(-3, 3, 6001)[:, None]
     fields = sample.mean + shifts
     everywhere = [np.broadcast_to(part, fields.shape).ravel() for part in (sample.observation, fields, variance)]
-    cost = shifts**2 / (2 * width) - interpolated(likelihood, *everywhere).log_value.reshape(fields.shape)
+    cost = shifts**2 / (2 * width) - interpolated(likelihood, fg.Cavity(*everywhere), everywhere[2]).log_value.reshape(
+        fields.shape
+    )
     miss = np.abs(width * smoother.at_saddle(sample, width).first - shifts[cost.argmin(axis=0), 0])
     # Next to a jump, the blend of two variances falls between the two roots.
     assert np.quantile(miss, 1 if variance.size == 1 else 0.97) < 3e-3

@@ -162,7 +162,9 @@ def test_impulsive_noise_on_a_correlated_channel(pool):
     matrix, symbols, clean = stacked(model, 24)
     y = fg.GaussianMixture(weights=[0.95, 0.05], variances=[0.005, 0.5]).observe(clean, np.random.default_rng(0))
     options = {"prior": model.prior(), "pool": pool, "max_iterations": 25}
-    learned, gaussian = (fg.infer(matrix, y, likelihood=noise, **options) for noise in (fg.GaussianMixture(), None))
+    learned, gaussian = (
+        fg.infer(matrix, y, likelihood=noise, **options) for noise in (fg.GaussianMixture(), fg.Gaussian())
+    )
     assert learned.backend == "covariance"
     assert_no_worse(5 * wrong(learned, symbols), wrong(gaussian, symbols))
     assert wrong(learned, symbols).mean() < wrong(gaussian, symbols).mean()

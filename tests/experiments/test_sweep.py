@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from factorgraph_models import CDMA, MIMO, IsingLinearPerceptron
-from support import SIGMAS, wrong
+from support import SIGMAS, AnyNoise, wrong
 
 import factorgraph as fg
 from factorgraph.experiments.intervals import error_rate_interval
@@ -153,3 +153,16 @@ def test_tables_plots_and_csv(tmp_path):
 def test_bad_settings_are_refused_before_any_trial(options, message):
     with pytest.raises(ValueError, match=message):
         fg.simulate(SMALL, **options)
+
+
+def test_a_model_with_its_own_true_noise_is_compared_with_a_detector_told_it():
+    study = fg.compare(AnyNoise(users=30, chips=120, noise=fg.Laplace(0.3)), trials=2, iterations=5)
+    assumes = {row["ansatz"]: row["assumes"] for row in study.to_dict()["results"]}
+    assert (assumes["rs"], assumes["auto"], assumes["told"]) == ("Gaussian", "nothing", "Laplace(scale=0.3)")
+    assert "assumes" in str(study)
+
+
+@pytest.mark.parametrize("name", ["snr_db", "ebn0_db", "noise_variance"])
+def test_a_noise_level_that_the_model_would_ignore_is_refused(name):
+    with pytest.raises(ValueError, match=f"ignores {name}"):
+        fg.simulate(AnyNoise(noise=fg.Laplace(0.3)), over={name: [1, 2]})

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import UserLaplace
+from support import Clipped, Counts, Erased, UserLaplace
 
 import factorgraph as fg
 
@@ -80,3 +80,40 @@ def test_a_discrete_likelihood_that_does_not_sum_to_one():
 def test_bad_parameters_are_named(make, name):
     with pytest.raises(ValueError, match=name):
         make()
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [Erased(), Erased(0.0), Clipped(), Counts([1, 3, 200]), fg.Gaussian([1, 2]), fg.Quantised([-1, 0, 1], 0.1)],
+    ids=lambda item: type(item).__name__,
+)
+def test_atoms_and_side_information_pass(likelihood):
+    assert fg.check_likelihood(likelihood) is None
+
+
+def test_an_atom_of_the_wrong_weight_is_found():
+    class Wrong(Erased):
+        def log_density(self, y, field):
+            return np.where(y == self.marker, np.log(0.5), super().log_density(y, field))
+
+    with pytest.raises(ValueError, match=r"sums to 1\.2"):
+        fg.check_likelihood(Wrong())
+
+
+def test_side_information_that_is_pooled_is_found():
+    class Wrong(Counts):
+        def log_density(self, y, field):
+            return Counts(np.mean(self.exposure)).log_density(y, field)
+
+    with pytest.raises(ValueError, match="side information"):
+        fg.check_likelihood(Wrong([1, 5]))
+
+
+@pytest.mark.parametrize("field", [fg.learned(1.0), fg.per_row()], ids=["learned", "per_row"])
+@pytest.mark.parametrize("arguments", [(), (2.0,)])
+def test_a_marked_field_without_the_decorator(field, arguments):
+    class Plain(UserLaplace):
+        width: float = field
+
+    with pytest.raises((TypeError, ValueError), match=r"@attrs\.frozen"):
+        Plain(*arguments)

@@ -22,7 +22,7 @@ def test_a_learned_mixture_is_nearly_as_good_as_the_truth(noise):
     matrix, symbols, y = noisy(noise)
     learned = fg.infer(matrix, y, likelihood=fg.GaussianMixture(), max_iterations=15)
     assert_no_worse(wrong(learned, symbols), 1.2 * wrong(fg.infer(matrix, y, likelihood=noise), symbols))
-    assert 10 * wrong(learned, symbols).mean() < wrong(fg.infer(matrix, y), symbols).mean()
+    assert 10 * wrong(learned, symbols).mean() < wrong(fg.infer(matrix, y, likelihood=fg.Gaussian()), symbols).mean()
     assert np.median([mixture.components for mixture in learned.likelihood]) == 2
 
 

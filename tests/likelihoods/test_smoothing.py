@@ -2,7 +2,7 @@ import attrs
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
-from support import UserLaplace, problem
+from support import Counts, UserLaplace, problem
 
 import factorgraph as fg
 from factorgraph.likelihoods.base import interpolated
@@ -70,28 +70,20 @@ def test_no_smoothing_gives_the_density_and_its_derivatives():
     assert_derivatives(fg.ScipyNoise(stats.logistic()).smoothed(y, 0, 0), expected, 1, 1e-4)
 
 
-class Counts(fg.Likelihood):
-    def log_density(self, y, field):
-        return y * field - np.exp(field) - special.gammaln(y + 1)
-
-    def sample(self, field, rng):
-        return rng.poisson(np.exp(field))
-
-
 @pytest.mark.parametrize(("y", "field", "variance"), [(0, 0.3, 1), (4, -1, 0.5), (900, 0, 0.04)])
 def test_a_likelihood_that_is_not_additive(y, field, variance):
     def log_integrand(x):
-        return Counts().log_density(y, x) + stats.norm.logpdf(x, field, np.sqrt(variance))
+        return Counts(1).log_density(y, x) + stats.norm.logpdf(x, field, np.sqrt(variance))
 
     top = log_integrand(np.linspace(-10, 10, 2001)).max()
     mass = integrate.quad(lambda x: np.exp(log_integrand(x) - top), -10, 10, points=[0, 6, 6.6, 7], limit=200)[0]
-    assert Counts().smoothed(y, field, variance).log_value == pytest.approx(top + np.log(mass), abs=1e-7)
+    assert Counts(1).smoothed(y, field, variance).log_value == pytest.approx(top + np.log(mass), abs=1e-7)
 
 
 @pytest.mark.parametrize("variance", [np.array([0.07]), np.geomspace(1e-4, 10, 500)])
 def test_the_tables_meet_the_closed_form(variance):
     y = np.append(np.random.default_rng(0).laplace(0, 0.6, 499), 1e4)
-    tabulated = interpolated(UserLaplace(0.3), y, np.zeros(500), variance)
+    tabulated = interpolated(UserLaplace(0.3), fg.Cavity(y, np.zeros(500), variance), variance)
     assert_derivatives(tabulated[:2], fg.Laplace(0.3).smoothed(y, 0, variance)[:2], 1, 1e-3)
 
 
@@ -123,9 +115,12 @@ def test_a_noise_object_that_changes_is_tabulated_again():
         log_density, sample = UserLaplace.log_density, UserLaplace.sample
 
     noise, arguments = Mutable(), (np.array([0.5]), np.zeros(1), np.array([0.1]))
-    interpolated(noise, *arguments)
+    cavity = fg.Cavity(*arguments)
+    interpolated(noise, cavity, cavity.variance)
     noise.scale = 0.2
-    assert interpolated(noise, *arguments).first == pytest.approx(fg.Laplace(0.2).smoothed(*arguments).first, rel=1e-3)
+    assert interpolated(noise, cavity, cavity.variance).first == pytest.approx(
+        fg.Laplace(0.2).smoothed(*arguments).first, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("fault", [lambda noise: np.log(noise), lambda noise: -np.sum(noise**2)], ids=["NaN", "shape"])
@@ -136,3 +131,32 @@ def test_a_faulty_log_density_is_named(fault):
 
     with pytest.raises(ValueError, match=r"Faulty\.log_density returned (NaN|shape)"):
         fg.infer(*problem(120, 30)[::2], likelihood=Faulty(1.0))
+
+
+class Labels(fg.Likelihood):
+    def log_density(self, y, field):
+        return special.log_ndtr(y * field / 0.05)
+
+    def sample(self, field, rng):
+        return np.sign(rng.normal(field, 0.05))
+
+
+@pytest.mark.parametrize("variance", [1e-5, 0.01, 0.3])
+def test_a_lattice_of_labels_meets_the_closed_form(variance):
+    rng = np.random.default_rng(0)
+    field = rng.standard_normal(2000)
+    y = Labels().sample(rng.normal(field, variance**0.5), rng)
+    ours = interpolated(Labels(), fg.Cavity(y, field, np.array([variance])), np.array([variance]))
+    for found, exact in list(zip(ours, fg.Probit(0.05**2).smoothed(y, field, variance), strict=True))[:3]:
+        np.testing.assert_allclose(found, exact, atol=0.01 * np.abs(exact).max())
+
+
+@pytest.mark.parametrize("width", [0, 0.05, 2])
+def test_the_saddle_point_on_each_rows_own_curve(width):
+    rng = np.random.default_rng(0)
+    noise, field = Counts(rng.uniform(1, 9, 60)), rng.normal(0, 0.5, 60)
+    y = noise.observe(field + rng.normal(0, 0.3, 60), rng)
+    cavity = fg.Cavity(y, field, np.array([0.05]), side={"exposure": noise.exposure})
+    g = fg.Smoother(noise, cavity).at_saddle(cavity, width).first
+    # ln G is concave here, so the one root of g = P₀(u + W·g) is the minimum.
+    np.testing.assert_allclose(g, noise.smoothed(y, field + width * g, 0.05).first, atol=0.01 * np.abs(g).max())
