@@ -12,12 +12,15 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import accuracy, detection, mimo, plain, replicas, scale
+from . import accuracy, detection, mimo, noise, plain, replicas, scale
 from .measure import Setting
 
 BENCHMARKS = {
     "frame": detection.one_frame,
-    "noise": detection.users_noise,
+    "noise": noise.users_own,
+    "mixture-speed": noise.learned_mixture,
+    "residual-test": noise.residual_test,
+    "covariance": noise.learned_covariance,
     "shared": detection.shared_matrix,
     "trials": detection.trials,
     "theory": detection.phase_diagram,

@@ -57,10 +57,10 @@ def mixtures(setting: Setting) -> Figures:
         "Gaussian, variance 0.25": fg.Gaussian(0.25),
     }
     for what, noise in noises.items():
-        model, detectors = AnyNoise(users=250, chips=1000, noise=noise), [fg.Gaussian(), fg.GaussianMixture()]
-        gaussian, learned = fg.simulate(model, detectors, trials=1000, iterations=20, tolerance=1e-6, workers=2).results
+        model, detectors = AnyNoise(users=250, chips=1000, noise=noise), ["gaussian", "mixture", "auto"]
+        rows = fg.simulate(model, detectors, trials=1000, iterations=20, tolerance=1e-6, workers=2).results
         best = fg.DensityEvolution(noise, 0.25).run().ber
-        yield what, f"learned {rate(learned)}, Gaussian {rate(gaussian)}, best possible {best:.3g}"
+        yield what, ", ".join(f"{row.ansatz} {rate(row)}" for row in rows) + f", best possible {best:.3g}"
     for name in ("PM05", "GR01") if setting.data else ():
         with warnings.catch_warnings(action="ignore"):
             recording = wavfile.read(f"{setting.data}/noise/shrimp_{name}.wav")[1][10_000:160_000].astype(float)
@@ -68,11 +68,9 @@ def mixtures(setting: Setting) -> Figures:
         recording *= np.sqrt(0.1) / (1.4826 * np.median(np.abs(recording)))
         clean = CDMA(users=250, chips=1000, noise_variance=0).sample(0, frames=150)
         y = clean.observations + recording.reshape(150, 1000)
-        rates = [np.mean(fg.infer(clean.matrix, y, likelihood=guess).estimate != clean.symbols) for guess in detectors]
-        yield (
-            f"snapping shrimp, {name}",
-            f"learned {rates[1]:.2g}, Gaussian {rates[0]:.2g}: {rates[0] / rates[1]:.1f} times fewer errors",
-        )
+        guesses = {"gaussian": fg.Gaussian(), "mixture": fg.GaussianMixture(), "auto": None}
+        wrong = {k: fg.infer(clean.matrix, y, likelihood=v).estimate != clean.symbols for k, v in guesses.items()}
+        yield f"snapping shrimp, {name}", ", ".join(f"{k} {np.mean(v):.3g}" for k, v in wrong.items())
 
 
 def coverage(_: Setting) -> Figures:

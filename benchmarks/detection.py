@@ -4,7 +4,6 @@ import time
 from functools import partial
 from typing import Any
 
-import attrs
 import numpy as np
 from factorgraph_models import CDMA
 
@@ -12,19 +11,6 @@ import factorgraph as fg
 from factorgraph import Array
 
 from .measure import Figures, Setting, seconds
-
-
-@attrs.frozen
-class Laplace(fg.AdditiveNoise):
-    """A user's noise: no closed form."""
-
-    scale: float
-
-    def log_density(self, noise: Array) -> Array:  # type: ignore[override]
-        return np.asarray(-abs(noise) / self.scale - np.log(2 * self.scale))
-
-    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
-        return rng.laplace(0, self.scale, shape)
 
 
 def ten_steps(sample: fg.Sample, **options: Any) -> Array:
@@ -38,20 +24,6 @@ def one_frame(setting: Setting) -> Figures:
         ours, plain = seconds(partial(ten_steps, sample), theirs, rounds=300)
         what = f"one 2000×500 {dtype} frame through `fg.infer`, ten steps"
         yield what, f"{ours / plain:.2f} times `plain_loop`'s time ({1e3 * ours:.1f} ms)"
-
-
-def users_noise(_: Setting) -> Figures:
-    sample, reused = CDMA().sample(0), Laplace(0.3)
-    for ansatz in (fg.BP(), fg.OneRSB()):
-        run = partial(ten_steps, sample, ansatz=ansatz)
-        gaussian, first, again = seconds(
-            partial(run, likelihood=fg.Gaussian(0.25)),
-            lambda run=run: run(likelihood=Laplace(0.3)),  # type: ignore[misc]
-            partial(run, likelihood=reused),
-            rounds=40,
-        )
-        figure = f"{first / gaussian:.1f} times the Gaussian's time; {again / gaussian:.1f} once its tables exist"
-        yield f"that frame with a user's noise, `{type(ansatz).__name__}`", figure
 
 
 def shared_matrix(setting: Setting) -> Figures:

@@ -161,7 +161,8 @@ def impulsive_noise(_: Setting) -> Figures:
     mixture = partial(our_llr, CORRELATED, frames, fg.GaussianMixture(), max_iterations=30)
     runs = {
         "Sionna's EP": sionna_detector("EP", CORRELATED, frames, float(variances.mean())),
-        "Gaussian noise": partial(our_llr, CORRELATED, frames, None),
+        "Gaussian noise": partial(our_llr, CORRELATED, frames, fg.Gaussian()),
+        "the default": partial(our_llr, CORRELATED, frames, None, max_iterations=30),
         "a mixture learned frame by frame": mixture,
         "a mixture learned from all frames": partial(mixture, pool=True),
     }

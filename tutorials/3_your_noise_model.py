@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from factorgraph_models import CDMA
 from numpy.typing import NDArray
+from scipy import special
 
 import factorgraph as fg
 
@@ -72,3 +73,51 @@ study = fg.simulate(SpikyCDMA(users=200, chips=800), detectors, over={"scale": [
 print(study)
 study.plot()
 plt.show()
+
+# %% [markdown]
+# ## Counts, with side information
+#
+# A detector that counts photons has no additive noise: it gives Poisson counts whose rate depends on the field, and on
+# how long each observation was exposed. Mark the exposure with `fg.per_row()`. Inside the two methods it then holds the
+# exposures of just the observations in hand, however the frames are batched.
+
+
+# %%
+@attrs.frozen
+class Counts(fg.Likelihood):
+    exposure: Array = fg.per_row()
+
+    def log_density(self, y: Array, field: Array) -> Array:
+        return y * (field + np.log(self.exposure)) - self.exposure * np.exp(field) - special.gammaln(y + 1)
+
+    def sample(self, field: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(self.exposure * np.exp(field)).astype(float)
+
+
+rng = np.random.default_rng(0)
+clean, exposure = CDMA(users=200, chips=800, noise_variance=0).sample(seed=0), rng.uniform(1, 12, 800)
+fg.check_likelihood(Counts(exposure))
+counts = Counts(exposure).observe(clean.observations, rng)
+for name, guess in {"each row's exposure": exposure, "only their mean": exposure.mean()}.items():
+    result = fg.infer(clean.matrix, counts, likelihood=Counts(guess))
+    print(f"told {name}: {np.sum(result.estimate != clean.symbols)} wrong, ln P(y) = {result.log_evidence:.0f}")
+
+# %% [markdown]
+# ## Which noise is it?
+#
+# With real data there are no true symbols to count errors against. `log_evidence`, which is ln P(y), needs none: the
+# model that makes the observations most probable wins. A lead of 5 is strong. Learned parameters are not charged for,
+# so ask for about 3 more for each further one.
+
+# %%
+y = Spiky(1.0).observe(clean.observations, rng)
+for noise in (fg.Gaussian(), fg.Laplace(), fg.StudentT(), Spiky(1.0)):
+    result = fg.infer(clean.matrix, y, likelihood=noise)
+    errors = np.sum(result.estimate != clean.symbols)
+    print(f"{type(noise).__name__:>9}: ln P(y) = {result.log_evidence:.0f}, {errors} wrong")
+
+# %% [markdown]
+# If you name no noise, `infer` makes one such choice itself, between a Gaussian and a learned mixture.
+
+# %%
+print(fg.infer(clean.matrix, y).reason)

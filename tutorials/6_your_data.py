@@ -29,15 +29,17 @@ with tempfile.TemporaryDirectory() as folder:
 print(channel.shape, observations.shape)
 
 # %% [markdown]
-# Name the alphabet and run. The scheduler says which backend it chose, and a warning says what it doubts.
+# Name the alphabet and run. If the noise is taken as Gaussian, a warning says that it is not. The default finds that
+# out for itself, and learns a mixture in the frames that need one.
 
 # %%
 qam = fg.Constellation.qam(16)
-gaussian = fg.infer(channel, observations, prior=qam)
-print(gaussian.backend, "because", gaussian.reason)
+gaussian = fg.infer(channel, observations, prior=qam, likelihood=fg.Gaussian())
+default = fg.infer(channel, observations, prior=qam, max_iterations=25)
+print(default.backend, "because", default.reason)
 
 # %% [markdown]
-# Take its advice. One short frame says little about the noise, so let the frames pool what they learn. From a
+# One short frame says little about the noise, so let the frames pool what they learn. From a
 # shell this is `factorgraph infer capture.mat capture.mat --modulation qam16 --noise mixture --pool`.
 
 # %%
