@@ -12,7 +12,7 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import accuracy, detection, mimo, noise, plain, replicas, scale
+from . import accuracy, detection, mimo, noise, plain, replicas, scale, structured
 from .measure import Setting
 
 BENCHMARKS = {
@@ -21,6 +21,9 @@ BENCHMARKS = {
     "mixture-speed": noise.learned_mixture,
     "residual-test": noise.residual_test,
     "covariance": noise.learned_covariance,
+    "lasso": structured.against_lasso,
+    "vamp": structured.large_operator,
+    "matrices": structured.against_linear,
     "shared": detection.shared_matrix,
     "trials": detection.trials,
     "theory": detection.phase_diagram,
@@ -42,6 +45,11 @@ BENCHMARKS = {
     "coverage": accuracy.coverage,
 }
 
+#: The module that a benchmark compares with, and its distribution.
+NEEDS = dict.fromkeys(("sionna", "coded", "impulses"), ("sionna", "sionna-no-rt")) | {
+    "lasso": ("sklearn", "scikit-learn")
+}
+
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
@@ -55,8 +63,8 @@ def main(names: tuple[str, ...], yardstick: str | None, data: Path | None) -> No
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}\n")
     print("| name | what | figure |\n|---|---|---|")
     for name in names or BENCHMARKS:
-        if name in ("sionna", "coded", "impulses") and importlib.util.find_spec("sionna") is None:
-            print(f"| `{name}` | skipped | pip install sionna-no-rt |")
+        if name in NEEDS and importlib.util.find_spec(NEEDS[name][0]) is None:
+            print(f"| `{name}` | skipped | pip install {NEEDS[name][1]} |")
             continue
         for what, figure in BENCHMARKS[name](setting):
             print(f"| `{name}` | {what} | {figure} |", flush=True)

@@ -3,6 +3,7 @@
 from . import validators
 from .ansatz import BP, RS, Ansatz, Belief, Coupled, OneRSB, ReplicatedVariable, Resummed, Smoother, Survey
 from .backends import Backend, Messages
+from .channels import check_prior
 from .experiments import Detector, Study, compare, load_store, simulate
 from .graph import (
     FactorGraph,
@@ -40,7 +41,7 @@ from .numerics.arrays import Array, Field, Moments
 from .numerics.checks import InferenceWarning
 from .numerics.packed import PackedMatrix
 from .numerics.quadrature import Smoothed
-from .priors import Binary, Constellation, Prior
+from .priors import Binary, Constellation, ContinuousPrior, Posterior, Prior, SpikeAndSlab
 from .scheduler import Result, Scheduler, Snapshot, State, infer
 from .theory import DensityEvolution
 
@@ -56,6 +57,7 @@ __all__ = [
     "Binary",
     "Cavity",
     "Constellation",
+    "ContinuousPrior",
     "CorrelatedGaussian",
     "Coupled",
     "DensityEvolution",
@@ -74,6 +76,7 @@ __all__ = [
     "Moments",
     "OneRSB",
     "PackedMatrix",
+    "Posterior",
     "Prior",
     "Probit",
     "Quantised",
@@ -90,6 +93,7 @@ __all__ = [
     "Smoothed",
     "Smoother",
     "Snapshot",
+    "SpikeAndSlab",
     "State",
     "StudentT",
     "Study",
@@ -97,6 +101,7 @@ __all__ = [
     "Turn",
     "VariableNode",
     "check_likelihood",
+    "check_prior",
     "compare",
     "infer",
     "installed_models",

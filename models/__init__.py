@@ -4,6 +4,7 @@ from .bigaussian import BiGaussianCDMA, Series
 from .cdma import CDMA, gold_codes
 from .ilp import IsingLinearPerceptron, Student
 from .mimo import MIMO
+from .sensing import Sensing
 from .storage import PerceptronStorage
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "BiGaussianCDMA",
     "IsingLinearPerceptron",
     "PerceptronStorage",
+    "Sensing",
     "Series",
     "Student",
     "gold_codes",

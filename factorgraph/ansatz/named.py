@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..likelihoods import Gaussian, Likelihood
+from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from .base import Ansatz
 from .coupled import Coupled
 from .replicas import BP, RS, OneRSB, Resummed
@@ -13,8 +13,13 @@ NAMED_ANSATZE: Mapping[str, Ansatz] = {
 }
 
 
-def default_ansatz(likelihood: Likelihood) -> Ansatz:
-    """RS estimates an unknown Gaussian level; a stated likelihood is trusted, and a learned one tunes itself."""
+def default_ansatz(likelihood: Likelihood, doubts_x: bool = False) -> Ansatz:
+    """RS estimates an unknown Gaussian level; a stated likelihood is trusted, and a learned one tunes itself.
+
+    While a prior is being learned X is in doubt, and the residuals' width must be measured, or the two swing.
+    """
+    if doubts_x and isinstance(likelihood, AdditiveNoise) and not likelihood.is_learned:
+        return Resummed()
     return RS() if isinstance(likelihood, Gaussian) and likelihood.is_learned else BP()
 
 

@@ -14,6 +14,8 @@ from .saddle import FEW_CURVES, SaddleSolver
 
 #: Γ averages the curvature of ln G, so it must rest on about this many observations, or on a tenth of them.
 LEAST_SUPPORT = 30
+#: A curvature below this share of the mean g² is what rounding has left of it.
+LEAST_CURVATURE = 1e-12
 
 
 class Smoother:
@@ -155,7 +157,8 @@ class Smoother:
         while True:
             curvature = -self._at_sample.second
             top = np.abs(curvature).max()
-            if top > 0 and (curvature / top).sum() > np.sqrt(needed * np.square(curvature / top).sum()):
+            is_there = top > LEAST_CURVATURE * sample.average(self._at_sample.first**2)
+            if is_there and (curvature / top).sum() > np.sqrt(needed * np.square(curvature / top).sum()):
                 return
             ceiling = sample.average(sample.mean**2) + self.spread**2
             floor = 4 * max(floor, float(np.median(sample.variance)), 1e-6 * self.spread**2, 1e-11 * ceiling)

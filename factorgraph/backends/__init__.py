@@ -10,6 +10,7 @@ from .gram import Gram
 from .nodes import Nodes
 from .search import Search
 from .two_sided import TwoSidedDense
+from .vamp import VAMP, GaussianVAMP
 
 #: Each name's backends. They give the same answer, and the first with no obstacle is the fastest.
 BACKENDS: dict[str, tuple[type[Backend], ...]] = {
@@ -17,6 +18,7 @@ BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "edges": (Edges,),
     "dense": (TwoSidedDense, Gram, Dense),
     "covariance": (GaussianCovariance, Covariance),
+    "vamp": (GaussianVAMP, VAMP),
     "matched": (MatchedFilter,),
     "lmmse": (LinearMMSE,),
     "exact": (Exact,),

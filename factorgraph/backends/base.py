@@ -175,6 +175,10 @@ class Backend(ABC):
         symbols = self.input.log_partition(field, about=m) + np.sum(field.precision * variance, axis=1) / 2
         return np.asarray(symbols + self.output.log_evidence(messages.cavity, messages.tuning))
 
+    def stability(self, messages: Messages) -> Array | None:
+        """λ of each frame, (B,), from finished messages; None for the dense iteration's."""
+        return None
+
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         """The messages, each (B,), that last went to the variable and to the factor."""
         raise ValueError(f"the {self.name} backend keeps no messages on edges; use dense, covariance or edges")

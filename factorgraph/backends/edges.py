@@ -25,6 +25,8 @@ class Edges(Backend):
     most_edges = 10_000_000
 
     def obstacle(self) -> str | None:
+        if self.input.is_continuous and self.graph.prior.is_learned:
+            return f"the {self.name} backend cannot learn a prior, so it needs a stated one"
         edges = self.numbers.size * self.operator.shape[0] * self.operator.shape[1]
         if edges <= self.most_edges:
             return None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..graph import FactorGraph
 from ..numerics.arrays import Array
+from ..priors import Prior
 from .base import Sums
 from .summation import Summation
 
@@ -24,14 +25,15 @@ class ImpossibleError(ValueError):
 
 def vector_count(graph: FactorGraph) -> float:
     """M to the power K, or infinity if that is absurd."""
-    return float(len(graph.prior.points) ** graph.shape[1]) if graph.shape[1] <= 64 else np.inf
+    is_countable = isinstance(graph.prior, Prior) and graph.shape[1] <= 64
+    return float(len(graph.prior.points) ** graph.shape[1]) if is_countable else np.inf
 
 
 class Exact(Summation):
     """An unknown Gaussian noise level is integrated out, with a prior that is flat in its logarithm."""
 
     def obstacle(self) -> str | None:
-        if vector_count(self.graph) > MOST_VECTORS:
+        if vector_count(self.graph) > MOST_VECTORS and not self.input.is_continuous:
             count = f"{len(self.graph.prior.points)}^{self.graph.shape[1]}"
             return f"enumeration takes at most {MOST_VECTORS:,} (2^20) vectors of symbols, and this has {count}"
         if self.output.likelihood.is_learned and not self.output.is_gaussian:

@@ -14,8 +14,6 @@ from .base import Backend
 MOST_ENTRIES = 2**27
 #: The least noise, as a share of the signal's power, that keeps the posterior's precision matrix invertible.
 LEAST_NOISE = 1e-12
-#: The least precision of a site, times the alphabet's power.
-FLATTEST_SITE = 0.5
 
 
 class OnNormalEquations(Backend):
@@ -42,7 +40,7 @@ class OnNormalEquations(Backend):
 
     def _matched_sites(self, cavity: Field, belief: Moments, least_share: float) -> Field:
         """The sites that give the beliefs' moments, with a variance of at least this share of the cavity's."""
-        flat, (mean, variance) = FLATTEST_SITE / self.input.power, (np.asarray(part, float) for part in belief)
+        flat, (mean, variance) = self.input.flattest_site, (np.asarray(part, float) for part in belief)
         # A belief wider than its cavity would need a negative precision. Such a site is made flat and keeps the mean
         # right, which makes far fewer errors than leaving it as it was.
         least = least_share / (cavity.precision + flat)

@@ -23,6 +23,8 @@ class Summation(OnNormalEquations):
     uses_ansatz = False
 
     def obstacle(self) -> str | None:
+        if self.input.is_continuous:
+            return f"the {self.name} backend sums over an alphabet, and {type(self.input.prior).__name__} is continuous"
         if not self.input.is_bayesian:
             return f"the {self.name} backend would ignore {type(self.input.prior).__name__}'s own rule for its beliefs"
         return super().obstacle()

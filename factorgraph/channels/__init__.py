@@ -1,8 +1,9 @@
 """The two sides of message passing: the output channel at the factors, and the input channel at the variables."""
 
-from .closed_forms import input_channel, output_channel
+from .closed_forms import continuous_channel, input_channel, output_channel
 from .input import InputChannel, TwoSidedInput
 from .output import OutputChannel
+from .prior_checker import check_prior
 from .records import Beyond, Fitted, Observed, Tuning
 
 __all__ = [
@@ -13,6 +14,8 @@ __all__ = [
     "OutputChannel",
     "Tuning",
     "TwoSidedInput",
+    "check_prior",
+    "continuous_channel",
     "input_channel",
     "output_channel",
 ]

@@ -1,5 +1,7 @@
 """The one place that picks a channel. A closed form serves only where no subclass overrides what it stands in for."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -7,8 +9,9 @@ from ..ansatz import Ansatz, Survey
 from ..ansatz.replicas import has_own_belief, is_built_in, is_two_sided, wants_paper_estimate
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics.arrays import Array, Field
-from ..priors import Binary, Prior
+from ..priors import Binary, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import grid_levels, has_own_rule, moments_of
+from .continuous import ContinuousInput, SlabInput
 from .gaussian import GaussianOutput
 from .input import GridInput, InputChannel, MomentInput, SignInput, TwoSidedInput
 from .output import OutputChannel
@@ -28,6 +31,18 @@ def output_channel(observed: Observed, likelihood: Likelihood, ansatz: Ansatz, p
     if wants_paper_estimate(ansatz):
         raise ValueError('noise_estimate="paper" is for plain RS with Gaussian noise; use the default estimate')
     return OutputChannel(observed, likelihood, ansatz, pool)
+
+
+def continuous_channel(prior: ContinuousPrior, ansatz: Ansatz, powers: Array, symbols: int, pool: bool) -> InputChannel:
+    if is_two_sided(ansatz) or has_own_belief(ansatz):
+        raise ValueError(f"{type(ansatz).__name__} works on the points of an alphabet, and the prior is continuous")
+    learns_slab = isinstance(prior, SpikeAndSlab) and prior.is_learned
+    if learns_slab and (type(prior).posterior is not SpikeAndSlab.posterior):
+        raise ValueError(f"SpikeAndSlab's learning would ignore {type(prior).__name__}'s overrides; state its fields")
+    settings: dict[str, Any] = {"ansatz": ansatz, "alphabet": prior, "log_weights": None, "nodes": symbols}
+    powers = powers.mean(keepdims=True) if pool else powers
+    kind = SlabInput if learns_slab else ContinuousInput
+    return kind(prior=prior, power=float(powers.mean()), powers=powers, pool=pool, **settings)
 
 
 def input_channel(

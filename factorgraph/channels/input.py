@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..ansatz import Ansatz, Belief
-from ..numerics.arrays import Array, Field, Moments
+from ..numerics.arrays import Array, Field, Moments, object_array
 from ..numerics.checks import checked_return
 from ..priors import Prior
 from ..priors.base import coordinates, grid_levels, moments_of
@@ -22,6 +22,8 @@ from .records import Beyond
 
 #: The step of a central difference in h, over the root of the alphabet's power.
 DIFFERENCE_STEP = 1e-4
+#: The least precision of a site, times the alphabet's power.
+FLATTEST_SITE = 0.5
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -29,6 +31,8 @@ class InputChannel:
     """The prior and the ansatz, on some frames' symbols. Fields are (B, K), or (B, N, K) on edges."""
 
     is_two_sided: ClassVar[bool] = False
+    #: Whether the prior has a density, and so no points, tables or bits.
+    is_continuous: ClassVar[bool] = False
 
     prior: Prior
     ansatz: Ansatz
@@ -77,6 +81,15 @@ class InputChannel:
         nudges = step * np.tile(np.eye(width), h.shape[-1] // width)
         rises = (self(field._replace(field=h + e)).mean - self(field._replace(field=h - e)).mean for e in nudges)
         return np.asarray(sum(np.square(rise / (2 * step)) for rise in rises))
+
+    def learned(self, field: Field) -> Array:
+        """The prior of each frame, (B,), or the one of all, (1,), with what it has learned from a field."""
+        return object_array([self.prior])
+
+    @property
+    def flattest_site(self) -> Array | float:
+        """The least precision of a Gaussian that stands in for the prior."""
+        return FLATTEST_SITE / self.power
 
     def given(self, beyond: Beyond | None) -> Self:
         """The channel at one moment of a run."""

@@ -55,7 +55,7 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
         if study.interrupted:
             click.echo("interrupted: the results above are of the trials that had finished", err=True)
             raise click.Abort
-        if all(row.ber is None for row in study.results):
+        if all(row.error is None for row in study.results):
             raise ValueError(f"every trial failed; first, {study.results[0].failures[0]}")
 
     return options.ModelCommands(template)

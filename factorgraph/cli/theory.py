@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..experiments.detector import has_white_noise
-from ..experiments.prediction import predict, with_thresholds
+from ..experiments.prediction import errors_of, predict, with_thresholds
 from ..experiments.tables import aligned, cell
 from ..files import to_json
 from ..files.atomic import check_destination
@@ -36,8 +36,9 @@ def _template(
     predictions = predict(model, names, over, **run)
     if thresholds:
         if not has_white_noise(model):
-            rates = ", ".join(f"{row.trajectory.ber:.6g}" for row in predictions[:RATES_SHOWN])
-            click.echo(f"bit error rate {rates}; tracing the thresholds, which --no-thresholds skips", err=True)
+            name = "mean squared error" if predictions[0].trajectory.ber is None else "bit error rate"
+            rates = ", ".join(f"{errors_of(row.trajectory)[-1]:.6g}" for row in predictions[:RATES_SHOWN])
+            click.echo(f"{name} {rates}; tracing the thresholds, which --no-thresholds skips", err=True)
         predictions = list(with_thresholds(predictions))
     rows = [prediction.to_dict() for prediction in predictions]
     click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
@@ -49,10 +50,24 @@ def _template(
 
 def _table(rows: list[dict[str, Any]]) -> str:
     swept = [name for name in rows[0]["point"] if name not in ("load", "noise_variance")]
-    lines = [[*swept, "load", "noise", "ansatz", "BER", "steps", "stability", "algorithmic", "optimal", "coexistence"]]
+    error = "mse" if rows[0]["ber"] is None else "ber"
+    lines = [
+        [
+            *swept,
+            "load",
+            "noise",
+            "ansatz",
+            error.upper(),
+            "steps",
+            "stability",
+            "algorithmic",
+            "optimal",
+            "coexistence",
+        ]
+    ]
     for row in rows:
         steps = f"{row['iterations']}{'' if row['converged'] else '+'}"
-        figures = [row["load"], row["noise_variance"], row["ansatz"], row["ber"], steps, row["stability"]]
+        figures = [row["load"], row["noise_variance"], row["ansatz"], row[error], steps, row["stability"]]
         figures += row["thresholds"].values()
         lines.append([cell(value) for value in [*(row["point"][name] for name in swept), *figures]])
     notes = ["", "Thresholds are loads."]

@@ -13,10 +13,12 @@ from ..graph.factor_graph import with_likelihood
 from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
 from ..likelihoods.rows import side_of
 from ..numerics import checks
+from ..priors import ContinuousPrior
 from ..scheduler.policy import is_free
 from ..scheduler.request import BackendChoice, Request, check_backend
 from ..scheduler.solver import prepared
 from ..theory import DensityEvolution
+from ..theory.evolution import check_can_learn
 
 LONGEST_ASSUMPTION = 40
 
@@ -38,6 +40,8 @@ class Detector:
     learns_shape : bool
         Whether it learns a mixture where the residuals of an unknown Gaussian noise are clearly not Gaussian. As in
         `infer`, it does so anyway if neither a likelihood nor an ansatz is named, and the model assumes nothing.
+    prior : ContinuousPrior, optional
+        For a model with a continuous prior: another to assume in its place.
 
     Examples
     --------
@@ -52,6 +56,7 @@ class Detector:
     pool: bool = attrs.field(default=False, kw_only=True)
     name: str = attrs.field(default="", kw_only=True)
     learns_shape: bool = attrs.field(default=False, kw_only=True)
+    prior: ContinuousPrior | None = attrs.field(default=None, kw_only=True)
 
 
 DetectorLike: TypeAlias = Detector | Ansatz | Likelihood | str
@@ -59,6 +64,7 @@ Detectors: TypeAlias = DetectorLike | Iterable[DetectorLike] | Mapping[str, Dete
 
 
 def request_of(detector: Detector, graph: FactorGraph, iterations: int, tolerance: float) -> Request:
+    graph = graph if detector.prior is None else attrs.evolve(graph, prior=detector.prior)
     graph = graph if detector.likelihood is None else with_likelihood(graph, detector.likelihood)
     ansatz, schedule, backend, pool = detector.ansatz, detector.schedule, detector.backend, detector.pool
     request = Request(
@@ -68,6 +74,8 @@ def request_of(detector: Detector, graph: FactorGraph, iterations: int, toleranc
 
 
 def theory_of(detector: Detector, model: Model, load: float | None = None) -> DensityEvolution:
+    if detector.prior is not None:
+        check_can_learn(model.prior(), detector.prior)
     return attrs.evolve(DensityEvolution.of(model, detector.ansatz, load=load), assumed=detector.likelihood)
 
 
@@ -97,6 +105,13 @@ def _complete(model: Model, choice: DetectorLike) -> Detector:
     elif isinstance(choice, Likelihood):
         choice = Detector(likelihood=choice)
     checks.check_instance("each of ansatze", choice, Detector, "RS(), 'lmmse' or Detector(...)")
+    true = model.prior()
+    if choice.prior is not None:
+        checks.check_instance("a detector's prior", choice.prior, ContinuousPrior, "SpikeAndSlab()")
+        if not isinstance(true, ContinuousPrior) or true.is_complex != choice.prior.is_complex:
+            raise ValueError(
+                f"a detector's prior cannot stand in for {true!r}; both must be continuous, real or complex"
+            )
     likelihood = model.likelihood_for(choice.ansatz) if choice.likelihood is None else choice.likelihood
     if not isinstance(choice.backend, str):
         name = choice.backend.name
@@ -116,8 +131,9 @@ def _complete(model: Model, choice: DetectorLike) -> Detector:
 
 def _by_noise(model: Model) -> dict[str, Detector]:
     """The detectors that are named for what they know or learn of the noise."""
+    prior = model.prior() if isinstance(model.prior(), ContinuousPrior) else None
     return {
-        "told": Detector(likelihood=model.true_likelihood()),
+        "told": Detector(likelihood=model.true_likelihood(), prior=prior),
         "gaussian": Detector(likelihood=Gaussian()),
         "mixture": Detector(likelihood=GaussianMixture()),
         "row-levels": Detector(likelihood=CorrelatedGaussian(diagonal=True), pool=True),

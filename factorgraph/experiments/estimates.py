@@ -8,7 +8,7 @@ import numpy as np
 from ..graph import Model
 from ..numerics.arrays import Array, T
 from .detector import Detector, assumption
-from .intervals import error_rate_interval, mean_margin
+from .intervals import error_rate_interval, mean_margin, mse_interval
 from .points import Point
 from .tally import Tally
 
@@ -45,14 +45,24 @@ class Estimate:
     solved_share: float | None = None
     #: What the detector takes the noise to be. None in results read from a store.
     assumes: str | None = None
+    #: For a continuous prior, in place of the error rates: the mean of |b − m|², and what the beliefs expect it to be.
+    mse: float | None = None
+    mse_interval: tuple[float, float] | None = None
+    expected_mse: float | None = None
+    mse_by_iteration: Array = attrs.Factory(lambda: np.zeros(0))
     #: Both None in results read from a store.
     model: Model | None = attrs.field(repr=False)
     detector: Detector | None = attrs.field(repr=False)
 
+    @property
+    def error(self) -> float | None:
+        """The figure that the row is judged by: `ber`, or `mse` for a continuous prior."""
+        return self.ber if self.mse is None else self.mse
+
 
 @attrs.frozen(kw_only=True)
 class Difference:
-    """The bit error rate of `ansatz` less that of `reference`, on the same trials."""
+    """The bit error rate, or the mean squared error, of `ansatz` less that of `reference`, on the same trials."""
 
     point: Point
     ansatz: str
@@ -68,9 +78,14 @@ def estimate(point: Point, name: str, tally: Tally, model: Model | None, detecto
         return count / total if total else None
 
     def listed(sums: list[T]) -> list[T]:
-        return list(sums) if finished else []
+        return list(sums or [])
 
     sums = zip(listed(tally.errors_by_iteration), listed(tally.squares_by_iteration), strict=True)
+    margins = [min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]
+    mse = np.array(listed(tally.mse_by_iteration)) / max(finished, 1)
+    if mse.size:
+        pairs = zip(tally.mse_by_iteration, tally.mse_squares_by_iteration, strict=True)
+        margins = [mean_margin(finished, *pair) for pair in pairs]
     return Estimate(
         point=point,
         ansatz=name,
@@ -81,13 +96,17 @@ def estimate(point: Point, name: str, tally: Tally, model: Model | None, detecto
         trials=tally.trials,
         failed=tally.failed,
         failures=tuple(tally.reasons),
+        mse=float(mse[-1]) if mse.size else None,
+        mse_interval=mse_interval(tally),
+        expected_mse=tally.expected_mse / finished if mse.size else None,
+        mse_by_iteration=mse,
         ser=rate(tally.symbol_errors, tally.symbols),
-        frame_error_rate=rate(tally.frame_errors, tally.frames),
+        frame_error_rate=None if mse.size else rate(tally.frame_errors, tally.frames),
         converged_share=rate(tally.converged, tally.frames),
         seconds=tally.seconds,
         backend="+".join(tally.backends),
         ber_by_iteration=np.array([errors / tally.bits for errors in listed(tally.errors_by_iteration)]),
-        margin_by_iteration=np.array([min(mean_margin(finished, *pair) * finished / tally.bits, 1) for pair in sums]),
+        margin_by_iteration=np.array(margins),
         D_by_iteration=np.array([change / tally.frames for change in listed(tally.change_by_iteration)]),
         information=rate(tally.information, tally.bits) if tally.scored_bits == tally.bits else None,
         solved_share=rate(tally.sets - tally.frame_errors, tally.sets),
@@ -101,12 +120,12 @@ def differences(point: Point, names: Sequence[str], tallies: Sequence[Tally]) ->
     """Each detector against each earlier one."""
     found = []
     for index, tally in enumerate(tallies):
-        for earlier in range(index if tally.bits else 0):
+        for earlier in range(index if tally.frames else 0):
             trials, total, squares = tally.pairs[earlier]
             if trials:
-                bits = tally.bits / (tally.trials - tally.failed)
+                bits, most = (tally.bits / (tally.trials - tally.failed), 1.0) if tally.bits else (1, np.inf)
                 mean, margin = total / trials / bits, mean_margin(trials, total, squares) / bits
-                interval = (max(mean - margin, -1.0), min(mean + margin, 1.0))
+                interval = (max(mean - margin, -most), min(mean + margin, most))
                 pair = {"ansatz": names[index], "reference": names[earlier]}
                 found.append(Difference(point=point, difference=mean, interval=interval, **pair))
     return found

@@ -17,7 +17,7 @@ def error_rate_interval(tally: Tally) -> tuple[float, float]:
     right to half wrong.
     """
     trials, errors = tally.trials - tally.failed, tally.bit_errors
-    if trials < 2:
+    if trials < 2 or not tally.bits:
         return 0.0, 1.0
     variance = _variance_of_sum(trials, errors, tally.squared_errors) or errors * (1 - errors / tally.bits)
     variance *= (special.stdtrit(trials - 1, TAIL) / special.ndtri(TAIL)) ** 2
@@ -26,6 +26,21 @@ def error_rate_interval(tally: Tally) -> tuple[float, float]:
     high = min(_gamma_quantile(1 - TAIL, errors + burst, variance + burst**2) / tally.bits, 1.0)
     finished = trials / tally.trials
     return low * finished, high * finished + (1 - finished) / 2
+
+
+def mse_interval(tally: Tally) -> tuple[float, float] | None:
+    """Of the trials that finished: a gamma interval too, which allows for one more trial as bad as those seen."""
+    trials = tally.trials - tally.failed
+    if not tally.mse_by_iteration:
+        return None
+    total, squares = tally.mse_by_iteration[-1], tally.mse_squares_by_iteration[-1]
+    if trials < 2:
+        return 0.0, math.inf
+    variance = _variance_of_sum(trials, total, squares)
+    burst = variance / total if total else 0.0
+    variance *= (special.stdtrit(trials - 1, TAIL) / special.ndtri(TAIL)) ** 2
+    low, high = _gamma_quantile(TAIL, total, variance), _gamma_quantile(1 - TAIL, total + burst, variance + burst**2)
+    return low / trials, high / trials
 
 
 def _unseen_burst(tally: Tally, trials: int) -> float:

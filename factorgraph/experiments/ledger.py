@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import attrs
 
 from ..numerics import checks
-from .intervals import error_rate_interval
+from ..priors import ContinuousPrior
+from .intervals import error_rate_interval, mse_interval
 from .revisions import revisions
 from .store import Store
 from .tally import Tally, add_each
@@ -22,6 +23,8 @@ class StoppingRule:
     precision: float | None = attrs.field(validator=attrs.validators.optional(checks.positive))
 
     def is_met(self, tally: Tally) -> bool:
+        if tally.trials >= LEAST_TRIALS and self.precision is not None and (ends := mse_interval(tally)):
+            return ends[1] - ends[0] <= 2 * self.precision * tally.mse_by_iteration[-1] / (tally.trials - tally.failed)
         if tally.trials < LEAST_TRIALS or not tally.bit_errors:
             return False
         if self.errors is not None and tally.bit_errors >= self.errors:
@@ -36,6 +39,8 @@ class Ledger:
     """One point's totals. Chunks count strictly in order, so where a sweep stops cannot depend on the workers."""
 
     def __init__(self, job: Job, trials: int, rule: StoppingRule, store: Store | None) -> None:
+        if rule.errors is not None and isinstance(job.model.prior(), ContinuousPrior):
+            raise ValueError("a continuous prior makes no bit errors to count; stop by precision instead")
         self.job, self.trials, self._rule, self._store = job, trials, rule, store
         self._key = 0 if store is None else store.register(job, revisions(job))
         self._stored = set() if store is None else store.ranges(self._key)

@@ -15,11 +15,12 @@ from matplotlib.ticker import MaxNLocator
 from ..backends import BASELINES
 from ..files import atomic_path
 from ..numerics.arrays import Array
+from ..priors import ContinuousPrior
 from ..scheduler import Result
 from ..theory import PhaseDiagram
 from .detector import has_white_noise, theory_of
 from .estimates import Difference, Estimate
-from .prediction import Prediction
+from .prediction import Prediction, errors_of
 from .tables import cell
 
 Row = TypeVar("Row", Estimate, Prediction)
@@ -55,7 +56,7 @@ def marked(index: int) -> dict[str, Any]:
 def plot_study(
     results: Sequence[Estimate], differences: Sequence[Difference], theory: bool, information: bool = True
 ) -> Figure:
-    rows = [row for row in results if row.ber is not None]
+    rows = [row for row in results if row.error is not None]
     if not rows:
         raise ValueError("no trial has finished, so there is nothing to plot")
     figures = [name for name in SCORES if information and any(getattr(row, name) is not None for row in rows)]
@@ -67,16 +68,22 @@ def plot_study(
         draw_iterations(axes[0], axes[1], rows, theory)
         if differences:
             _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
+            axes[2].set_xlabel(f"difference in {_measure(rows[0].ber)} on the same trials")
     if scored:
         _draw_score(axes[-1], rows, varied, figures[0])
     return figure
 
 
 def plot_result(result: Result) -> Figure:
-    """How sure a run is of its bits, and how it got there."""
+    """How sure a run is, and how it got there."""
     figure, (beliefs, changes) = panels(2)
-    beliefs.hist(result.llr[np.isfinite(result.llr)], bins=60, color=colour(0))
-    beliefs.set(xlabel="log-likelihood ratio", ylabel="number of bits")
+    if isinstance(np.ravel(np.array(result.prior, object))[0], ContinuousPrior):
+        mean, deviation = (values.reshape(-1, values.shape[-1])[0] for values in (result.mean, result.variance**0.5))
+        beliefs.errorbar(np.arange(mean.size), mean.real, 2 * deviation, fmt=".", color=colour(0), elinewidth=0.5)
+        beliefs.set(xlabel="symbol", ylabel="posterior mean, ± two standard deviations")
+    else:
+        beliefs.hist(result.llr[np.isfinite(result.llr)], bins=60, color=colour(0))
+        beliefs.set(xlabel="log-likelihood ratio", ylabel="number of bits")
     changes.plot(
         np.arange(len(result.history)) + 1,
         [np.mean(step.D) for step in result.history],
@@ -97,10 +104,10 @@ def plot_predictions(predictions: Sequence[Prediction]) -> Figure:
     figure, axes = panels(1 + has_phases)
     along = "load" if "load" in varied else next(iter(varied), "iteration")
     for index, (label, curve) in enumerate(_curves(predictions, varied, along).items()):
-        rates = [row.trajectory.ber for row in curve] if varied else curve[0].trajectory.ber_by_iteration
+        rates = [errors_of(row.trajectory)[-1] for row in curve] if varied else errors_of(curve[0].trajectory)
         places = [row.point[along] for row in curve] if varied else np.arange(len(rates)) + 1
         axes[0].plot(places, rates, label=label, markevery=1 + len(rates) // 30, **marked(index))
-    axes[0].set(xlabel=along.replace("_", " "), ylabel=f"{BER_LABEL}, in theory")
+    axes[0].set(xlabel=along.replace("_", " "), ylabel=f"{_measure(first.trajectory.ber)}, in theory")
     finish(axes[0])
     if has_phases:
         draw_phase_diagram(axes[1], PhaseDiagram(tuple(by_noise), tuple(by_noise.values()), first.critical_point))
@@ -130,7 +137,7 @@ def predicted(row: Estimate) -> Array | None:
     if detector.learns_shape and not has_white_noise(model):  # Some frames take the noise as Gaussian, and some do not.
         return None
     try:
-        return theory_of(detector, model).run(row.ber_by_iteration.size).ber_by_iteration
+        return errors_of(theory_of(detector, model).run(row.D_by_iteration.size))
     except ValueError:  # The theory says why it does not describe this detector; a plot just goes without the line.
         return None
 
@@ -138,9 +145,9 @@ def predicted(row: Estimate) -> Array | None:
 def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory: bool) -> None:
     """The error rate and D by iteration."""
     for index, row in enumerate(rows):
-        steps = np.arange(1, row.ber_by_iteration.size + 1)
+        steps = np.arange(1, row.D_by_iteration.size + 1)
         rates.errorbar(
-            steps, row.ber_by_iteration, row.margin_by_iteration, ls="", capsize=2, label=row.ansatz, **marked(index)
+            steps, errors_of(row), row.margin_by_iteration, ls="", capsize=2, label=row.ansatz, **marked(index)
         )
         curve = predicted(row) if theory else None
         if curve is not None:
@@ -158,7 +165,8 @@ def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theo
     along = _along(rows, varied)
     for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
         places = _places(curve, along)
-        rates, (low, high) = np.array([row.ber for row in curve], float), np.transpose([r.ber_interval for r in curve])
+        rates = np.array([row.error for row in curve], float)
+        low, high = np.transpose([row.mse_interval or row.ber_interval for row in curve])
         seen = rates > 0
         margins = np.maximum([rates - low, high - rates], 0)[:, seen]
         axes.errorbar(places[seen], rates[seen], margins, ls="", capsize=2, label=label, **marked(index))
@@ -171,11 +179,16 @@ def draw_sweep(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], theo
             order, last = np.argsort(places), np.array([line[-1] for line in lines])
             axes.plot(places[order], last[order], color=colour(index), linewidth=1, label=f"{label}, theory")
     axes.set(xlabel=along.replace("_", " "), ylabel=_errors_label(rows))
-    finish(axes, least=min(row.ber or row.ber_interval[1] for row in rows) / 30)
+    finish(axes, least=min(row.error or row.ber_interval[1] for row in rows) / 30)
 
 
 def _errors_label(rows: Sequence[Estimate]) -> str:
-    return f"{BER_LABEL if rows[0].solved_share is None else 'share of the labels wrong'}, with 95% intervals"
+    measure = _measure(rows[0].ber) if rows[0].solved_share is None else "share of the labels wrong"
+    return f"{measure}, with 95% intervals"
+
+
+def _measure(ber: float | None) -> str:
+    return "mean squared error" if ber is None else BER_LABEL
 
 
 def _along(rows: Sequence[Estimate], varied: Sequence[str]) -> str:
@@ -234,4 +247,4 @@ def _draw_differences(axes: Axes, rows: Sequence[Difference]) -> None:
     axes.axvline(0, color="black", linewidth=1)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.set_yticks(range(1, len(rows) + 1), [f"{row.ansatz} − {row.reference}" for row in rows])
-    axes.set(xlabel=f"difference in {BER_LABEL} on the same trials", ylim=(len(rows) + 0.5, 0.5))
+    axes.set(ylim=(len(rows) + 0.5, 0.5))

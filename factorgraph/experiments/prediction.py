@@ -6,13 +6,16 @@ from functools import partial
 from typing import Any
 
 import attrs
+import numpy as np
 
 from ..ansatz.replicas import is_two_sided
 from ..graph import Model
 from ..likelihoods import Gaussian, Likelihood
+from ..numerics.arrays import Array
 from ..theory import CriticalPoint, DensityEvolution, Thresholds, Trajectory
 from ..theory.evolution import has_variance_field
 from .detector import has_white_noise, resolve, theory_of
+from .estimates import Estimate
 from .points import NOISE_LEVELS, Grid, Point, follows_level, points
 
 
@@ -35,11 +38,17 @@ class Prediction:
         return attrs.asdict(self, recurse=False, filter=attrs.filters.exclude("trajectory", "model", "theory")) | {
             "ber": run.ber,
             "ser": run.ser,
+            "mse": run.mse,
             "iterations": run.iterations,
             **attrs.asdict(run, recurse=False),
             "thresholds": self.thresholds._asdict(),
             "critical_point": end and end._asdict(),
         }
+
+
+def errors_of(run: Trajectory | Estimate) -> Array:
+    """By iteration: the bit error rate, or the mean squared error where there are no bits."""
+    return np.asarray(run.mse_by_iteration if run.ber is None else run.ber_by_iteration)
 
 
 def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Prediction]:
@@ -63,6 +72,9 @@ def with_thresholds(predictions: list[Prediction]) -> Iterator[Prediction]:
     thresholds: dict[str, Thresholds] = {}
     ends: dict[str, CriticalPoint | None] = {}
     for row in predictions:
+        if row.theory.singular_values is not None:
+            yield row
+            continue
         theory, point = row.theory, {name: value for name, value in row.point.items() if name != "load"}
         matched = attrs.evolve(theory, assumed=None, ansatz=None)
         # Under any other mismatch, each point of the search would be a long iteration of its own.

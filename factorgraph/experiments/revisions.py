@@ -1,7 +1,7 @@
 """Which of a job's algorithms have changed since release 1.0.0, so that old counts and new ones never mix."""
 
 from ..backends import BACKENDS
-from ..likelihoods import Gaussian, GaussianMixture, Likelihood
+from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood
 from ..priors import Prior
 from ..priors.base import has_own_rule
 from ..scheduler import policy
@@ -15,7 +15,7 @@ def revisions(job: Job) -> dict[str, int]:
     for detector in job.detectors:
         found |= _of_detector(detector) | _of_noise(detector, job.tolerance)
     prior = job.model.prior()
-    if has_own_rule(prior) or type(prior).labels is not Prior.labels:
+    if isinstance(prior, Prior) and (has_own_rule(prior) or type(prior).labels is not Prior.labels):
         found["prior"] = 2
     return {name: revision for name, revision in sorted(found.items()) if revision != 1}
 
@@ -30,10 +30,10 @@ def _of_detector(detector: Detector) -> dict[str, int]:
 
 
 def _of_noise(detector: Detector, tolerance: float) -> dict[str, int]:
-    """Smoothing by quadrature and learning a mixture have changed, and a run that swings is now damped."""
+    """Smoothing by quadrature or at a kink has changed, as has learning a mixture. A run that swings is damped."""
     noise = detector.likelihood
     assert noise is not None
-    is_numerical = type(noise).smoothed is Likelihood.smoothed or (
+    is_numerical = type(noise).smoothed in (Likelihood.smoothed, Laplace.smoothed) or (
         isinstance(noise, GaussianMixture) and noise.is_learned
     )
     may_be_damped = tolerance > 0 and detector.backend == "auto" and type(noise) is not Gaussian

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ..likelihoods import Likelihood
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, as_pairs
 from ..priors.base import nearest
 from ..priors.bits import information
 from ..scheduler.parts import Part, gather
@@ -23,25 +23,42 @@ def score(
     """Each trial's errors, (trials, iterations), and their tally.
 
     The `truth` is the symbols, or else a likelihood, under which the errors are the observations left unexplained.
+    Under a continuous prior they are mean squared errors.
     """
     history = [solution.at(step + 1) for step in range(max(len(block.history) for block in solution.blocks))]
     steps = np.minimum(np.arange(iterations), len(history) - 1)
+    changes = [gather(solution.backend, parts, lambda part: part.change).sum(dtype=float) for parts in history]
+    common: dict[str, Any] = {
+        "frames": solution.backend.numbers.size,
+        "converged": int(np.sum(solution.converged)),
+        "change_by_iteration": np.take(changes, steps).tolist(),
+        "backends": solution.names,
+        "seconds": seconds,
+    }
     if isinstance(truth, Likelihood):
         wrong, sums = _wrong_labels(solution, history, truth)
+    elif solution.backend.input.is_continuous:
+        errors, sums = _squared_errors(solution, history, truth, trials, steps)
+        return errors, Tally(trials=trials, **common, **sums)
     else:
         wrong, sums = _wrong_bits(solution, history, truth)
     errors = wrong.reshape(len(wrong), trials, -1).sum(axis=2)[steps].T
-    changes = [gather(solution.backend, parts, lambda part: part.change).sum(dtype=float) for parts in history]
-    return errors, Tally.of(
-        errors,
-        frames=wrong.shape[1],
-        frame_errors=int(np.count_nonzero(wrong[-1])),
-        converged=int(np.sum(solution.converged)),
-        change_by_iteration=np.take(changes, steps).tolist(),
-        backends=solution.names,
-        seconds=seconds,
-        **sums,
-    )
+    return errors, Tally.of(errors, frame_errors=int(np.count_nonzero(wrong[-1])), **common, **sums)
+
+
+def _squared_errors(
+    solution: Solution, history: History, symbols: Array, trials: int, steps: Array
+) -> tuple[Array, dict[str, Any]]:
+    backend = solution.backend
+    sent = (as_pairs(symbols.astype(complex)) if backend.operator.complex_symbols else symbols).reshape(trials, -1)
+    means = (gather(backend, parts, lambda part: part.estimate(backend)).reshape(trials, -1) for parts in history)
+    errors = np.array([np.square(mean - sent).sum(axis=1) for mean in means])[steps].T * trials / symbols.size
+    variance = gather(backend, solution.parts, lambda part: part.belief(backend).variance)
+    return errors, {
+        "mse_by_iteration": errors.sum(axis=0).tolist(),
+        "mse_squares_by_iteration": np.square(errors).sum(axis=0).tolist(),
+        "expected_mse": float(variance.sum(dtype=float)) * trials / symbols.size,
+    }
 
 
 def _wrong_bits(solution: Solution, history: History, symbols: Array) -> tuple[Array, dict[str, Any]]:

@@ -23,7 +23,8 @@ class Study:
     ----------
     results : tuple of Estimate
         One for each point and detector, with `point`, `ansatz` (the detector's name), `assumes`, `ber`, `ber_interval`,
-        `information`, `ser`, `frame_error_rate`, `solved_share`, counts, and figures by iteration.
+        `information`, `ser`, `frame_error_rate`, `solved_share`, counts, and figures by iteration. A continuous prior
+        has `mse`, `mse_interval` and `expected_mse` in place of the error rates.
     differences : tuple of Difference
         Each detector's bit error rate less each earlier one's, on the same trials.
     interrupted : bool
@@ -65,11 +66,14 @@ class Study:
         rows = []
         for row in self.to_dict()["results"]:
             low, high = row.pop("ber_interval")
+            continuous = {name: row.pop(name) for name in ("mse", "expected_mse")}
+            continuous |= dict(zip(("mse_low", "mse_high"), row.pop("mse_interval") or (None, None), strict=True))
             series = {name: row.pop(name) for name in list(row) if name.endswith("_by_iteration")}
             numbered = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
             failures = "; ".join(row.pop("failures"))
             # Columns that came later stand last, so that the others keep their places.
             later = {name: row.pop(name) for name in ("information", "solved_share", "assumes")}
+            later |= {} if continuous["mse"] is None else continuous
             rows.append(
                 {**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered, **later}
             )
@@ -113,13 +117,19 @@ class Study:
 def _columns(row: Estimate) -> dict[str, str]:
     """A result's cells in the table, by heading."""
     has_truth = row.solved_share is None
+    if row.mse is None:
+        errors = {
+            "BER" if has_truth else "wrong labels": cell(row.ber),
+            "95% interval": cell(row.ber_interval),
+            **({"information": cell(row.information)} if has_truth else {"solved": f"{row.solved_share:.0%}"}),
+            "errors": f"{row.bit_errors:,}",
+        }
+    else:
+        errors = {"MSE": cell(row.mse), "95% interval": cell(row.mse_interval), "expected": cell(row.expected_mse)}
     return {
         "ansatz": row.ansatz,
         **({} if row.assumes is None else {"assumes": row.assumes}),
-        "BER" if has_truth else "wrong labels": cell(row.ber),
-        "95% interval": cell(row.ber_interval),
-        **({"information": cell(row.information)} if has_truth else {"solved": f"{row.solved_share:.0%}"}),
-        "errors": f"{row.bit_errors:,}",
+        **errors,
         "trials": f"{row.trials:,}",
         "failed": f"{row.failed:,}",
         "converged": "-" if row.converged_share is None else f"{row.converged_share:.0%}",

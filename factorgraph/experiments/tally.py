@@ -59,6 +59,11 @@ class Tally:
     scored_bits: int = _sum()
     #: The frames that were sets of labels to explain, with no true symbols. Their "bits" and "symbols" are the labels.
     sets: int = _sum()
+    #: For a continuous prior: each trial's mean squared error by iteration, summed and squared and summed, and the
+    #: error that its last beliefs expect. Such a tally has no bits, and its `pairs` are of those errors.
+    mse_by_iteration: list[float] = _sum()
+    mse_squares_by_iteration: list[float] = _sum()
+    expected_mse: float = _sum()
 
     @classmethod
     def of(cls, errors: Array, **sums: Any) -> Self:

@@ -145,7 +145,7 @@ def _with_pairs(own: Outcome, outcomes: list[Outcome]) -> Tally:
     for other in outcomes:
         mine, theirs = own.errors[:, -1], other.errors[:, -1]
         gaps = (mine - theirs)[(mine >= 0) & (theirs >= 0)]
-        pairs.append([gaps.size, int(gaps.sum()), int(gaps @ gaps)])
+        pairs.append([gaps.size, gaps.sum().item(), (gaps @ gaps).item()])
     return attrs.evolve(own.tally, pairs=pairs)
 
 

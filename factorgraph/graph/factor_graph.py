@@ -11,7 +11,7 @@ import numpy as np
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array
-from ..priors import Binary, Prior
+from ..priors import Binary, check_is_prior
 from . import inputs
 from .frames import Frames, leaves_rows_alone, log_weights_of
 from .nodes import FactorNode, VariableNode
@@ -36,8 +36,8 @@ class FactorGraph:
         A, (…, N, K). Leading axes are frames, and broadcast against those of the observations.
     observations : array_like
         y, (…, N). Those that are masked, in a NumPy masked array, are missing.
-    prior : Prior
-        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    prior : Prior or ContinuousPrior
+        The symbols' alphabet and probabilities, or their density; by default ±1, equally likely.
     likelihood : Likelihood
         The noise; by default Gaussian of unknown level.
     variable_node : subclass of VariableNode
@@ -56,7 +56,7 @@ class FactorGraph:
 
     matrix: Any = attrs.field(converter=inputs.as_matrix)
     observations: Any
-    prior: Prior = Binary()
+    prior: Any = Binary()
     likelihood: Likelihood = Gaussian()
     variable_node: type[VariableNode] = attrs.field(default=VariableNode, kw_only=True)
     factor_node: type[FactorNode] = attrs.field(default=FactorNode, kw_only=True)
@@ -65,7 +65,7 @@ class FactorGraph:
     _frames: Frames = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        checks.check_instance("prior", self.prior, Prior, "Binary() or Constellation.qam(16)")
+        check_is_prior(self.prior)
         _check_likelihood(self.likelihood)
         observations, frame_shape = inputs.fit_observations(
             self.matrix.shape, inputs.as_observations(self.observations)

@@ -11,7 +11,7 @@ from ..likelihoods.base import check_complex, is_by_part, is_plain_noise
 from ..likelihoods.correlated import covariance_for
 from ..likelihoods.rows import check_fit, side_of
 from ..numerics.arrays import Array, Precision, in_precision
-from ..priors import Binary, Constellation, Prior
+from ..priors import AnyPrior, Binary, Constellation, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import check_alphabet
 from ..priors.constellation import axes_of
 from . import inputs, matrices, whitening
@@ -32,6 +32,8 @@ class Frames(NamedTuple):
     #: The likelihood of one of these real rows, and what ln P(y) gains, (B or 1,), in going back to the user's own.
     likelihood: Likelihood
     log_jacobian: Array
+    #: (B or 1, 1): E|b|², or what each frame's observations suggest if the prior is still to learn it.
+    powers: Array
 
     @classmethod
     def of(
@@ -67,7 +69,8 @@ class Frames(NamedTuple):
             y, side = split_rows(y, gain), {name: v.repeat(min(v.shape[1], 2), axis=1) for name, v in side.items()}
         if len(y) < math.prod(frame_shape):
             y = np.broadcast_to(y, (math.prod(frame_shape), y.shape[1]))
-        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols), side)
+        powers = _powers(prior, operator, y)
+        observed = _observe(matrix, operator, y, powers / (1 + complex_symbols), side)
         if type(likelihood) is not Gaussian:
             observed = _with_stand_ins(observed, isinstance(likelihood, AdditiveNoise))
         alphabet = axes_of(prior) or prior
@@ -75,7 +78,7 @@ class Frames(NamedTuple):
         log_jacobian = (
             2 * log_determinant + np.ravel(observed.rows_present) * np.log(gain) if is_complex else log_determinant
         )
-        return cls(operator, observed, alphabet, log_weights, likelihood, log_jacobian)
+        return cls(operator, observed, alphabet, log_weights, likelihood, log_jacobian, np.atleast_2d(powers))
 
 
 def leaves_rows_alone(likelihood: Likelihood) -> bool:
@@ -114,9 +117,20 @@ def _whitened(
     return whitening.by_variances(matrix, y, side["variance"], present) if side and type(noise) is Gaussian else None
 
 
-def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float, side: dict[str, Array]) -> Observed:
+def _powers(prior: AnyPrior, operator: Operator, y: Array) -> Array | float:
+    if not (isinstance(prior, SpikeAndSlab) and prior.is_learned):
+        return prior.power
+    energy = operator.row_energy.mean(axis=1, keepdims=True) * np.reshape(operator.rows_present, (-1, 1))
+    loudness = np.square(y, dtype=float).sum(axis=1, keepdims=True) * operator.matrix.shape[1] / y.shape[1]
+    powers = (1 + prior.is_complex) * loudness / np.where(energy > 0, energy, np.inf)
+    return np.where(powers > 0, powers, 1.0)
+
+
+def _observe(
+    matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: Array | float, side: dict[str, Array]
+) -> Observed:
     energy, limits, present = operator.row_energy, np.finfo(y.dtype), operator.present
-    power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
+    power = (symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))).astype(y.dtype)
     strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
     if not math.isfinite(strongest):
         matrices.explain_infinite_energy(matrix)
@@ -151,8 +165,10 @@ def _with_stand_ins(observed: Observed, is_additive: bool) -> Observed:
 
 
 def log_weights_of(
-    prior: Prior, frame_shape: tuple[int, ...], symbols: int, dtype: Precision, by_axis: bool = False
+    prior: AnyPrior, frame_shape: tuple[int, ...], symbols: int, dtype: Precision, by_axis: bool = False
 ) -> Array | None:
+    if isinstance(prior, ContinuousPrior):
+        return None
     if not isinstance(prior, Binary | Constellation):  # These two have checked themselves.
         check_alphabet(np.asarray(prior.points), np.asarray(prior.weights))
     log_weights = prior.log_weights

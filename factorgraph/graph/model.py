@@ -14,7 +14,7 @@ from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed, in_precision
 from ..numerics.packed import PackedMatrix
-from ..priors import Prior
+from ..priors import ContinuousPrior
 from ..priors.binary import FAIR_SIGNS
 from .factor_graph import FactorGraph
 
@@ -137,6 +137,8 @@ class Model(ABC):
     def __attrs_post_init__(self) -> None:
         if sum(level is not None for level in (self.noise_variance, self.snr_db, self.ebn0_db)) > 1:
             raise ValueError("give only one of noise_variance, snr_db and ebn0_db")
+        if self.ebn0_db is not None and isinstance(self.prior(), ContinuousPrior):
+            raise ValueError("a continuous prior has no bits, and so no ebn0_db; give snr_db")
 
     @abstractmethod
     def matrix(self, rng: np.random.Generator) -> Array | PackedMatrix:
@@ -153,9 +155,13 @@ class Model(ABC):
             A, (N, K).
         """
 
-    def prior(self) -> Prior:
-        """The symbols' alphabet and probabilities; by default ±1, equally likely."""
+    def prior(self) -> Any:
+        """The symbols' alphabet and probabilities, or a `ContinuousPrior`; by default ±1, equally likely."""
         return FAIR_SIGNS
+
+    def assumed_prior(self) -> Any:
+        """The prior that the detector is given; by default the true one."""
+        return self.prior()
 
     def true_likelihood(self) -> Likelihood:
         """The teacher's noise, which makes the observations."""
@@ -204,6 +210,10 @@ class Model(ABC):
         """
         return load
 
+    def singular_values(self) -> Array | None:
+        """All min(N, K), if the matrix has these and random singular vectors. The theory is then that of `vamp`."""
+        return None
+
     def theory_obstacle(self) -> str | None:
         """Why density evolution, which assumes independent entries of one variance, does not describe this model."""
         return None
@@ -211,7 +221,7 @@ class Model(ABC):
     @property
     def is_complex(self) -> bool:
         """Whether the observations are complex."""
-        return self.prior().is_complex
+        return bool(self.prior().is_complex)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -274,7 +284,8 @@ class Model(ABC):
         matrix = self.matrix(rng)
         if matrix.shape != self.shape:
             raise ValueError(f"{type(self).__name__}.matrix returned shape {matrix.shape} where {self.shape} was due")
-        symbols = self.prior().sample(rng, (self.shape[1],) if frames is None else (frames, self.shape[1]))
+        prior, shape = self.prior(), (self.shape[1],) if frames is None else (frames, self.shape[1])
+        symbols = prior.draw(rng, shape) if isinstance(prior, ContinuousPrior) else prior.sample(rng, shape)
         if isinstance(matrix, PackedMatrix):
             field = matrix.forward(np.atleast_2d(symbols)).reshape(*symbols.shape[:-1], -1)
             if not packed and np.prod(self.shape) > MOST_UNPACKED_ENTRIES:
@@ -302,9 +313,9 @@ class Model(ABC):
         Returns
         -------
         FactorGraph
-            Its matrix and observations, with the prior and the assumed likelihood.
+            Its matrix and observations, with the assumed prior and likelihood.
         """
-        return FactorGraph(sample.matrix, sample.observations, self.prior(), self.assumed_likelihood())
+        return FactorGraph(sample.matrix, sample.observations, self.assumed_prior(), self.assumed_likelihood())
 
 
 def _cast(values: Array, dtype: npt.DTypeLike) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 import numpy.typing as npt
 
 from ..numerics.arrays import Array
-from ..numerics.checks import checked_return, new_if_decorated
+from ..numerics.checks import checked_return, learned_fields, new_if_decorated
+from ..numerics.density import checked_log_density
 from ..numerics.quadrature import Smoothed
 from . import learning, smoothing
 from .cavity import Cavity
@@ -98,7 +99,7 @@ class Likelihood(ABC):
         arrays = np.broadcast_arrays(*(np.asarray(value, float) for value in (y, field, variance)), *side.values())
         y, field, variance, *values = (array.ravel() for array in arrays)
         if is_plain_noise(self):
-            flat = smoothing.noise_smoothing(self).exact(field - y, variance)
+            flat = smoothing.smooth_noise(self, y, field, variance, from_tables=False)
         else:
             flat = smoothing.smooth_in_field(with_side(self, dict(zip(side, values, strict=True))), y, field, variance)
         return Smoothed(*(part.reshape(arrays[0].shape) for part in flat))
@@ -116,7 +117,7 @@ class Likelihood(ABC):
     @property
     def is_learned(self) -> bool:
         """Whether some parameter is taken from the data."""
-        return bool(learning.learned_fields(self))
+        return bool(learned_fields(self))
 
     def learn(self, cavity: Cavity, previous: "Likelihood | None" = None) -> "Likelihood":
         """Fit the learned parameters to one step's observations.
@@ -135,7 +136,7 @@ class Likelihood(ABC):
         """
         is_quadrature_in_a_run = cavity.weights is None and type(self).smoothed is Likelihood.smoothed
         quicker = interpolated if is_quadrature_in_a_run and side_of(self).keys() <= cavity.side.keys() else None
-        return learning.fit(self, cavity, learning.learned_fields(self), previous, quicker)
+        return learning.fit(self, cavity, learned_fields(self), previous, quicker)
 
     def observe(self, field: Array, rng: np.random.Generator) -> Array:
         """Observations of a field, drawn by `sample` and checked.
@@ -172,7 +173,7 @@ class Likelihood(ABC):
             ln P(y | field), of their broadcast shape.
         """
         y, field, *_ = np.broadcast_arrays(y, field, *side_of(self).values())
-        return smoothing.checked_log_density(self, y, field)
+        return checked_log_density(self, y, field)
 
 
 class AdditiveNoise(Likelihood):
@@ -238,7 +239,7 @@ class AdditiveNoise(Likelihood):
 
     def log_probability(self, y: Array, field: Array) -> Array:
         """`log_density` of y − field, checked."""
-        return smoothing.checked_log_density(self, np.broadcast_arrays(y - field, *side_of(self).values())[0])
+        return checked_log_density(self, np.broadcast_arrays(y - field, *side_of(self).values())[0])
 
 
 def is_plain_noise(likelihood: Likelihood) -> bool:
@@ -275,8 +276,8 @@ def interpolated(likelihood: Likelihood, cavity: Cavity, variance: Array) -> Smo
         return likelihood.smoothed(y, field, variance)
     in_theory = cavity.weights is not None
     # What is still being learned changes at every step, and would never repay its tables.
-    if is_plain_noise(likelihood) and (in_theory or not learning.learned_fields(likelihood)):
-        return smoothing.noise_smoothing(likelihood).tables(field - y, variance)
+    if is_plain_noise(likelihood) and (in_theory or not learned_fields(likelihood)):
+        return smoothing.smooth_noise(likelihood, y, field, variance, from_tables=True)
     if in_theory:
         return smoothing.smooth_in_field(likelihood, y, field, variance)
     y, field = (np.zeros(y.size), field - y) if is_plain_noise(likelihood) else (y, field)

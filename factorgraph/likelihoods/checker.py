@@ -7,8 +7,8 @@ from scipy import special
 
 from ..numerics import checks
 from ..numerics.arrays import Array, centre_and_spread
+from ..numerics.atoms import find_atoms, is_discrete
 from ..numerics.quadrature import smooth
-from .atoms import find_atoms, is_discrete
 from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
 from .correlated import CorrelatedGaussian
@@ -46,7 +46,7 @@ def check_likelihood(likelihood: Likelihood, *, seed: int = 0) -> None:
     if type(likelihood) is CorrelatedGaussian:  # It has checked its covariance, and has nothing else to get wrong.
         return
     rng = np.random.default_rng(seed)
-    faults = [fault for one in _some_rows(likelihood) for fault in _faults(one, rng)]
+    faults = [fault for one in _some_rows(likelihood) for fault in faults_of(one, rng)]
     if not faults and side_of(likelihood) and not likelihood.is_learned:
         faults = list(_side_information(likelihood))
     if faults:
@@ -83,7 +83,7 @@ def _side_information(likelihood: Likelihood) -> Iterator[str]:
         yield f"side information: it must broadcast against the observations, but {error}"
 
 
-def _faults(likelihood: Likelihood, rng: np.random.Generator) -> list[str]:
+def faults_of(likelihood: Likelihood, rng: np.random.Generator) -> list[str]:
     try:
         _raise_unless_usable(likelihood)
     except ValueError:
@@ -186,7 +186,7 @@ def _tails(likelihood: Likelihood, rng: np.random.Generator) -> Iterator[str]:
             yield "tails: log_density underflows to −inf far out; write it in the log domain, not as log(density)"
             return
         if isinstance(likelihood, AdditiveNoise) and values[-1] > special.logsumexp(values[:100]):
-            yield "tails: log_density does not fall far from the noise's bulk; check its sign"
+            yield "tails: log_density does not fall far from the bulk; check its sign"
             return
 
 

@@ -23,7 +23,7 @@ ROUGH_CLIMB = {"jac": "3-point", "options": {"maxiter": 3, "maxls": 3, "finite_d
 
 
 def learned(start: float, *, positive: bool = True) -> Any:
-    """Mark an attrs field of a likelihood as learned from the data.
+    """Mark an attrs field of a likelihood, or of a continuous prior, as learned from the data.
 
     Parameters
     ----------
@@ -51,13 +51,6 @@ def learned(start: float, *, positive: bool = True) -> Any:
     """
     validator = checks.positive if positive else checks.finite
     return attrs.field(default=start, validator=validator, metadata={"learned_is_positive": positive})
-
-
-def learned_fields(likelihood: object) -> dict[str, bool]:
-    """The marked fields, each with whether it must stay positive."""
-    kind = type(likelihood)
-    fields = attrs.fields(kind) if attrs.has(kind) else ()
-    return {f.name: f.metadata["learned_is_positive"] for f in fields if "learned_is_positive" in f.metadata}
 
 
 def residual_scale(cavity: Cavity) -> float:

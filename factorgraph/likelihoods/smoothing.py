@@ -1,36 +1,21 @@
 """Smoothing for a likelihood that gives only a log-density and a sampler."""
 
-from functools import lru_cache
 from typing import Any
 
-import attrs
 import numpy as np
 
 from ..numerics.arrays import Array, take_frames
-from ..numerics.checks import checked_return
-from ..numerics.landmarks import survey
+from ..numerics.density import smoothed_density
 from ..numerics.lattice import on_lattice
 from ..numerics.quadrature import GAUSSIAN_BREAKS, TOLERANCE, Smoothed, smooth
-from ..numerics.tables import NARROWEST, SmoothingTables
 from ..numerics.trapezoid import FINE, ROUGH, smooth_on_grid
-from .atoms import find_atoms
 from .rows import side_of, with_side
 
 #: The tolerance of adaptive quadrature in a run.
 RUN_TOLERANCE = 1e-3
-SURVEY_DRAWS = 2048
 #: How far from the field's mean to look for mass, in standard deviations. A row moves on only if it must, because
 #: a user's log-density may overflow at absurd fields.
 REACHES = (GAUSSIAN_BREAKS[-1], 40, 400, 1e4, 1e6)
-#: Values of the log-density here tell whether a mutable noise object has changed since it was tabulated.
-FINGERPRINT = np.outer([-1, 1], np.geomspace(1e-12, 1e12, 49)).ravel()
-
-
-def checked_log_density(likelihood: Any, *arguments: Array) -> Array:
-    with np.errstate(all="ignore"):
-        values = checked_return(likelihood, "log_density", likelihood.log_density(*arguments), arguments[0].shape)
-    # An integrable pole is a single point, which holds no mass.
-    return np.where(values == np.inf, -np.inf, values) if values.max(initial=0) == np.inf else values
 
 
 def smooth_in_field(likelihood: Any, y: Array, field: Array, variance: Array, is_rough: bool = False) -> Smoothed:
@@ -85,52 +70,8 @@ def _resolvable(field: Array, variance: Array) -> Array:
     return np.asarray(np.maximum(variance, 1e-8 * (np.mean(field**2 + variance) or 1.0)))
 
 
-class NoiseSmoothing:
-    """The smoothed density of one additive noise, as a function of the offset, field − y."""
-
-    def __init__(self, noise: Any) -> None:
-        self._noise = noise
-        draws = noise.observe(np.zeros(SURVEY_DRAWS), np.random.default_rng(0))
-        if find_atoms(draws, lambda values: checked_log_density(noise, values)).size:
-            raise ValueError(
-                f"{type(noise).__name__} gives single values of the noise a probability of their own, which quadrature "
-                "cannot see; give it a closed-form smoothed(), or use GaussianMixture with a variance of 0 for each"
-            )
-        try:
-            self.landmarks = survey(self._log_density, -draws)
-        except ValueError as error:
-            if type(noise).__name__ in str(error):
-                raise
-            raise ValueError(f"{type(noise).__name__}.sample cannot be used: {error}") from error
-        self.tables = SmoothingTables(self.exact, self.landmarks)
-
-    def exact(self, offset: Array, variance: Array) -> Smoothed:
-        features, bulk, width = self.landmarks
-        # The second floor keeps the panels of a far outlier wider than the spacing of floats there.
-        variance = np.maximum(variance, np.maximum(NARROWEST * width / 2, 1e-6 * np.abs(offset)) ** 2)
-        breaks = np.broadcast_to(np.concatenate([features, bulk]), (offset.size, features.size + bulk.size))
-        result = smooth(lambda _, x: self._log_density(x), offset, variance, breaks)
-        if not np.isfinite(result.log_value).all():
-            name = type(self._noise).__name__
-            raise ValueError(f"{name}.log_density is −inf wherever {name}.sample draws; make the two agree")
-        return result
-
-    def _log_density(self, offset: Array) -> Array:
-        return checked_log_density(self._noise, -offset)
-
-
-@attrs.frozen
-class _CacheKey:
-    noise: Any = attrs.field(eq=id)
-    fingerprint: bytes
-
-
-@lru_cache(maxsize=16)
-def _cached(key: _CacheKey) -> NoiseSmoothing:
-    return NoiseSmoothing(key.noise)
-
-
-def noise_smoothing(noise: Any) -> NoiseSmoothing:
-    """The survey and tables of a noise object, kept while the object is in use."""
-    with np.errstate(all="ignore"):
-        return _cached(_CacheKey(noise, np.asarray(noise.log_density(FINGERPRINT)).tobytes()))
+def smooth_noise(noise: Any, y: Array, field: Array, variance: Array, from_tables: bool) -> Smoothed:
+    """For a noise that is one function of y − field, and flat arrays."""
+    density = smoothed_density(noise, "give it a closed-form smoothed(), or use GaussianMixture with a variance of 0")
+    log_value, first, second, third = (density.tables if from_tables else density.exact)(y - field, variance)
+    return Smoothed(log_value, -first, second, -third)

@@ -81,6 +81,11 @@ def read_only(values: npt.ArrayLike, dtype: npt.DTypeLike | None = float) -> Arr
     return array
 
 
+def probe_generator() -> np.random.Generator:
+    """For vectors that must be unrelated to a user's matrix, which may well have been drawn with a seed of 0."""
+    return np.random.default_rng(0x5EED_FAC7_0261_2A94)
+
+
 def as_pairs(values: Array) -> Array:
     """Complex (…, n) as real (…, 2n), each real part followed by its imaginary part."""
     return np.ascontiguousarray(values).view(values.real.dtype)

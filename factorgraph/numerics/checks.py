@@ -160,6 +160,13 @@ def _stray_fields(cls: type) -> list[str]:
     return [name for base in cls.__mro__ for name, value in vars(base).items() if isinstance(value, marker)]
 
 
+def learned_fields(owner: object) -> dict[str, bool]:
+    """The fields marked `learned`, each with whether it must stay positive."""
+    kind = type(owner)
+    fields = attrs.fields(kind) if attrs.has(kind) else ()
+    return {f.name: f.metadata["learned_is_positive"] for f in fields if "learned_is_positive" in f.metadata}
+
+
 def checked_return(owner: object, method: str, values: npt.ArrayLike, shape: tuple[int, ...]) -> Array:
     """What a user's method returned, or an error that names the class and the method."""
     name, array = f"{type(owner).__name__}.{method}", np.asarray(values)

@@ -17,6 +17,7 @@ from .parts import Part
 from .prior_test import misfits_alphabet
 from .request import Request
 from .solution import Block, Solution, in_frames
+from .spread import spread_of
 from .stability import stability
 
 
@@ -36,8 +37,9 @@ def warnings_of(request: Request, solution: Solution) -> tuple[str, ...]:
 
 def _of_marginals(request: Request, solution: Solution) -> Iterator[Finding]:
     yield from _of_noise(solution)
-    text = "the observations call for symbols of another size than the prior's points"
-    yield Finding(misfits_alphabet(solution), text, "check prior, as in Constellation([0, 1]), and the matrix's scale")
+    text = "the observations call for symbols of another size than the prior's"
+    example = "" if solution.backend.input.is_continuous else ", as in Constellation([0, 1]),"
+    yield Finding(misfits_alphabet(solution), text, f"check prior{example} and the matrix's scale")
     for backend in solution.backends:
         answered = solution.answered_by(backend)
         of_backend = _of_messages if backend.uses_ansatz else _of_sums
@@ -105,16 +107,23 @@ def _of_messages(request: Request, solution: Solution, backend: Backend) -> Iter
     name, is_ep, is_default = backend.name, backend.name == "covariance", solution.failed_checks is not None
     mend = "trust the signs more than the sizes" if is_default else "name no ansatz, schedule or backend in fg.infer"
     is_loaded, is_small = policy.is_loaded(rows, columns), policy.is_small(rows, columns)
-    structured = f"the matrix is too structured for the {name} backend, whose LLRs may be overconfident"
-    # Under a light load only dense needs a large matrix; under a heavy one, covariance is overconfident at any size.
-    if (is_loaded and (is_ep or is_small)) or (is_small and name == "dense"):
-        text = f"the {name} backend's LLRs are often overconfident on {rows}×{columns} matrices"
+    beliefs, is_continuous = "LLRs", backend.input.is_continuous
+    if is_continuous:
+        beliefs, mend = "variances", "trust the means more than the variances" if is_default else mend
+    structured = f"the matrix is too structured for the {name} backend, whose {beliefs} may be overconfident"
+    # Under a light load only dense and vamp need a large matrix. Under a heavy one, covariance is overconfident of an
+    # alphabet's points at any size.
+    if (is_loaded and ((is_ep and not is_continuous) or is_small)) or (is_small and name in ("dense", "vamp")):
+        text = f"the {name} backend's {beliefs} are often overconfident on {rows}×{columns} matrices"
         yield Finding(np.ones(1, bool), text, mend)
+    elif name == "vamp":
+        why = "some columns overlap with a few others far more than with the rest"
+        yield Finding(~spread_of(backend.operator).suits_vamp, f"{structured}: {why}", mend)
     elif solution.failed_checks is not None and not is_ep:
         yield Finding(solution.failed_checks, structured, mend)
-    else:
+    elif not (is_ep and is_continuous):
         yield Finding(structure.look(backend.operator), structured, mend)
-    if name == "dense" and not is_default:
+    if (name == "vamp" or (name == "dense" and not is_default)) and not is_continuous:
         signal = solution.gather(lambda _, part: leaves_signal(backend, part, noise_tests.FALSE_ALARM))
         yield Finding(signal, "the residuals still hold part of the signal, so some sure symbols are wrong", mend)
 

@@ -34,7 +34,7 @@ def drawing_of(backend: Backend, axes: Axes | None) -> MessageDrawing:
     check_drawable(graph.shape[0] * graph.shape[1])
     if graph.prior.is_complex:
         raise ValueError("only the messages of a real alphabet can be drawn; use to_variable, or Scheduler.animate")
-    points = backend.input.points
+    points = np.array([-2, 2]) * backend.input.power**0.5 if backend.input.is_continuous else backend.input.points
     return MessageDrawing(graph.to_networkx(), graph.shape, (points.min(), points.max()), axes)
 
 

@@ -13,7 +13,7 @@ from ..graph import FactorGraph, Flooding, Schedule
 from ..graph.inputs import MatrixLike
 from ..likelihoods import Gaussian, Likelihood
 from ..numerics.progress import Progress, progress_bar
-from ..priors import Prior
+from ..priors import AnyPrior
 from ..priors.binary import FAIR_SIGNS
 from . import policy
 from .request import DEFAULT_TOLERANCE, BackendChoice, Request, enough_iterations
@@ -29,7 +29,7 @@ def infer(
     matrix: MatrixLike,
     observations: npt.ArrayLike,
     *,
-    prior: Prior | None = None,
+    prior: AnyPrior | None = None,
     likelihood: Likelihood | None = None,
     ansatz: Ansatz | str | None = None,
     schedule: Schedule | None = None,
@@ -49,8 +49,8 @@ def infer(
         A, (…, N, K), real or complex. Leading axes are frames, and broadcast against those of the observations.
     observations : array_like
         y, (…, N). Those that are masked, in a NumPy masked array, are missing.
-    prior : Prior, optional
-        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    prior : Prior or ContinuousPrior, optional
+        The symbols' alphabet and probabilities, or their density; by default ±1, equally likely.
     likelihood : Likelihood, optional
         The noise. A stated one is trusted unless an ansatz is named. By default it is Gaussian of unknown level, and if
         no ansatz is named either, a mixture is learned where the residuals are clearly not Gaussian.
@@ -67,10 +67,10 @@ def infer(
         A frame stops once D, the mean squared change of its beliefs as it would be without damping, is below this.
         With 0 it takes all `max_iterations`.
     backend : str or subclass of Backend
-        "dense", "covariance", "edges", "nodes", "search", "exact", "lmmse" or "matched". With "auto", and no ansatz,
-        schedule or damping, each frame gets the cheapest backend whose beliefs can be trusted.
+        "dense", "covariance", "vamp", "sparse", "edges", "nodes", "search", "exact", "lmmse" or "matched". With "auto",
+        and no ansatz, schedule or damping, each frame gets the cheapest backend whose beliefs can be trusted.
     pool : bool
-        Whether all frames share one estimate of the noise, and stop together.
+        Whether all frames share one estimate of the noise and of the prior, and stop together.
     history : bool
         Whether to keep the beliefs of every iteration. Without them `Result.history` is empty.
     progress : bool

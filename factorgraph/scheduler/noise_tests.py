@@ -46,6 +46,8 @@ def is_sure_of_the_unlikely(backend: Backend, part: Part) -> Array:
     output, tuning, (mean, variance) = backend.output, part.messages.tuning, part.messages.belief
     if output.is_gaussian or output.likelihood.is_learned or not backend.uses_ansatz or tuning is None:
         return np.zeros(1, bool)
+    if backend.input.is_continuous:  # Its beliefs never freeze.
+        return np.zeros(1, bool)
     widths = np.array([fitted.parameters.get("W", 0.0) for fitted in output.fitted(tuning, variance[:, 0])])
     is_sure = (variance.sum(axis=1) < FROZEN * backend.input.power) & (widths == 0)
     if not is_sure.any():

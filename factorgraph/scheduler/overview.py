@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..numerics.arrays import Array
-from ..priors import Prior
+from ..priors import AnyPrior, Prior
 from .graph_view import taking_part, title_of
 from .state import State, run_of
 
@@ -47,12 +47,16 @@ class OverviewPicture(NamedTuple):
 class Overview:
     """Three panels, whose limits hold all the `pictures`."""
 
-    def __init__(self, figure: Figure, prior: Prior, pictures: Sequence[OverviewPicture]) -> None:
+    def __init__(self, figure: Figure, prior: AnyPrior, pictures: Sequence[OverviewPicture]) -> None:
         margins = {"left": 0.07, "right": 0.98, "bottom": 0.19, "top": 0.77, "wspace": 0.36}
         beliefs, fields, changes = figure.subplots(1, 3, gridspec_kw=margins)
-        self._title, points = figure.suptitle("", size=11), np.asarray(prior.points)
+        self._title = figure.suptitle("", size=11)
         self._dots = [axes.scatter([], [], linewidths=0, zorder=2) for axes in (beliefs, fields)]
-        _set_up_beliefs(beliefs, points, pictures[0])
+        if isinstance(prior, Prior):
+            _set_up_beliefs(beliefs, np.asarray(prior.points), pictures[0])
+        else:
+            largest = max(float(np.abs(picture.means).max()) for picture in pictures) or 1.0
+            _set_up(beliefs, "beliefs", "m", -largest, largest, pictures[0])
         _set_up_fields(fields, pictures)
         # D is zero before the first iteration and after a sum, which a logarithmic scale cannot show.
         self._history = np.array([(p.iteration, p.D) for p in pictures if 0 < p.D < np.inf]).reshape(-1, 2)

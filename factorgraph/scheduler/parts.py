@@ -58,6 +58,14 @@ class Part(NamedTuple):
     def decisions(self, backend: Backend) -> Array:
         return backend.input.decisions(self.log_belief(backend))
 
+    def estimate(self, backend: Backend) -> Array:
+        """As real coordinates: the most probable points, or the means if the prior is continuous."""
+        return (
+            self.belief(backend).mean
+            if backend.input.is_continuous
+            else backend.input.estimate(self.log_belief(backend))
+        )
+
     def llr(self, backend: Backend) -> Array:
         return backend.input.llr(self.log_belief(backend))
 

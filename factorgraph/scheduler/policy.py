@@ -8,14 +8,17 @@ from ..ansatz import Ansatz
 from ..ansatz.named import default_ansatz
 from ..backends import BACKENDS, Backend
 from ..backends.exact import vector_count
-from ..channels import input_channel, output_channel
+from ..channels import continuous_channel, input_channel, output_channel
 from ..graph import FactorGraph, Flooding, Schedule
 from ..graph.factor_graph import frames_of, has_own_nodes, with_likelihood
 from ..graph.schedule import sees_state
 from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
+from ..numerics.packed import PackedMatrix
+from ..priors import ContinuousPrior
 from . import structure
 from .request import BackendChoice, Request
+from .spread import spread_of
 
 #: Raise it when a default run's results change, so that stores start new rows for it.
 REVISION = 2
@@ -46,7 +49,7 @@ def is_free(ansatz: Ansatz | None, schedule: Schedule) -> bool:
 
 def candidates(free: bool) -> list[str]:
     """The backends that "auto" may run."""
-    return ["nodes", "edges", "dense", "covariance", *["exact", "search"] * free]
+    return ["nodes", "edges", "dense", "covariance", *["exact", "search", "vamp"] * free]
 
 
 def choose(request: Request, must_iterate: bool = False) -> Choice:
@@ -115,18 +118,36 @@ def by_matrix(request: Request, free: bool) -> Choice:
     structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
     if (counts := rows_by_frame(request.graph)).size > 1:
         structured = structured | np.array([is_small(count, columns, free) for count in counts.tolist()])
+    if free and not structured.all() and _is_beyond_search(request.graph) and not _is_packed(request.graph):
+        structured = structured | ~spread_of(frames_of(request.graph).operator).suits_dense
     if not structured.all():
         return Choice(build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
     if backend := for_any_matrix(request, free):
-        return Choice(backend, "the matrix's columns overlap more than random ones would", free)
+        return Choice(backend, "the matrix's columns do not overlap as random ones would", free)
     return Choice(build(request, "dense"), "no other backend can take this matrix and ansatz", free, structured)
 
 
 def for_any_matrix(request: Request, free: bool) -> Backend | None:
-    """The best backend that assumes nothing of the matrix, if one is affordable."""
+    """The best backend that does not need independent entries, if one can take the problem."""
     columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
-    backends = (build(request, name) for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name])
+    names = [name for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name]]
+    if not names:
+        names = ["vamp"]
+    elif free and _is_beyond_search(request.graph) and not is_small(*shape_of(request.graph)):
+        # It is far cheaper. But where the whole looks independent the fault is in a few columns, which it would miss.
+        suits_dense, suits_vamp = spread_of(frames_of(request.graph).operator)
+        names = ["vamp"] if np.all(suits_vamp & ~suits_dense) else [*names, "vamp"]
+    backends = (build(request, name) for name in names)
     return next((backend for backend in backends if _obstacle(backend) is None), None)
+
+
+def _is_beyond_search(graph: FactorGraph) -> bool:
+    return frames_of(graph).operator.shape[1] > MOST_AUTOMATIC_COLUMNS["search"]
+
+
+def _is_packed(graph: FactorGraph) -> bool:
+    """Products with a packed matrix are not shared between vectors, so a look costs as much as a run."""
+    return isinstance(graph.matrix, PackedMatrix)
 
 
 def _obstacle(backend: Backend) -> str | None:
@@ -141,10 +162,14 @@ def build(request: Request, asked: BackendChoice) -> Backend:
     general = kinds[-1]
     if general.is_linear and type(frames_of(graph).likelihood) is not Gaussian:
         graph = with_likelihood(graph, Gaussian())
-    operator, observed, alphabet, log_weights, likelihood, _ = frames_of(graph)
-    ansatz = default_ansatz(likelihood) if request.ansatz is None else request.ansatz
+    operator, observed, alphabet, log_weights, likelihood, _, powers = frames_of(graph)
+    learns_prior = isinstance(graph.prior, ContinuousPrior) and graph.prior.is_learned
+    ansatz = request.ansatz or default_ansatz(likelihood, learns_prior and general.name == "dense")
     output = output_channel(observed, likelihood, ansatz, request.pool)
-    symbols = input_channel(graph.prior, ansatz, alphabet, log_weights, graph.shape[1])
+    if isinstance(graph.prior, ContinuousPrior):
+        symbols = continuous_channel(graph.prior, ansatz, powers, graph.shape[1], request.pool)
+    else:
+        symbols = input_channel(graph.prior, ansatz, alphabet, log_weights, graph.shape[1])
     dampings = (request.schedule.damping, ansatz.default_damping, general.default_damping)
     damping = next(float(value) for value in dampings if value is not None)
     backends = (kind(graph, operator, output, symbols, damping, np.arange(len(observed.values))) for kind in kinds)

@@ -27,7 +27,7 @@ class Snapshot:
         The number of finished iterations.
     estimate, mean, variance, llr, extrinsic : array
         The figures of each symbol, (…, K). The LLRs have a further axis if a symbol has several bits.
-    noise_variance, likelihood, parameters, X, W, q, D
+    noise_variance, likelihood, prior, parameters, X, W, q, D
         The figures of each frame: plain values for one frame, and arrays (…) for several.
 
     Examples
@@ -55,7 +55,9 @@ class Snapshot:
 
     @cached_property
     def estimate(self) -> Array:
-        """The most probable symbol of each marginal."""
+        """The most probable symbol of each marginal, or its mean if the prior is continuous."""
+        if self._backend.input.is_continuous:
+            return self.mean
         prior, dtype = self._backend.input.prior, self._backend.output.observed.values.dtype
         points = np.asarray(prior.points, in_precision(dtype, prior.is_complex))
         return self._framed(points.take(self._gather(lambda part: part.decisions(self._backend))))
@@ -85,6 +87,15 @@ class Snapshot:
             return self._backend.graph.likelihood
         learned = object_array([fitted.likelihood for fitted in self._fitted])
         return learned[0] if output.pool else self._framed(learned)[()]
+
+    @cached_property
+    def prior(self) -> ByFrame:
+        """The prior with what it has learned: one object, or an array of them if frames learned separately."""
+        backend = self._backend
+        if not (backend.input.is_continuous and backend.graph.prior.is_learned):
+            return backend.graph.prior
+        learned = self._gather(lambda part: part.channel(backend).learned(part.messages.field))
+        return learned[0] if backend.output.pool else self._framed(learned)[()]
 
     @property
     def parameters(self) -> dict[str, ByFrame]:

@@ -51,7 +51,7 @@ def prepared(request: Request) -> Request:
     def detect(graph: FactorGraph) -> tuple[Array, Moments]:
         inner = under(graph, pool=False)
         solution = solve(inner, policy.choose(inner), partial(half_steps, inner), history=False)
-        decisions = solution.gather(lambda block, part: block.backend.input.estimate(part.log_belief(block.backend)))
+        decisions = solution.gather(lambda block, part: part.estimate(block.backend))
         moments = solution.gather(lambda _, part: np.stack(part.messages.belief, axis=1))
         return decisions, Moments(moments[:, 0], moments[:, 1])
 

@@ -17,6 +17,8 @@ def stability(backend: Backend, part: Part) -> Array:
     if not backend.uses_ansatz:
         return np.zeros(part.numbers.size)
     own, channel, field = backend.take(part.numbers), part.channel(backend), part.messages.field
+    if (known := own.stability(part.messages)) is not None:
+        return known
     operator, squared_slope, h = own.operator, np.square(_slope(own, part), dtype=float), field.field
     change = np.broadcast_to(part.change[:, None] * backend.graph.shape[1] / h.shape[1], h.shape)
     wander = np.sqrt(operator.precision(squared_slope * operator.field_variance(change)))

@@ -5,6 +5,7 @@ from scipy.sparse.linalg import eigsh
 
 from ..graph.operator import Operator
 from ..numerics.arrays import Array, in_precision
+from .spread import spread_of
 
 #: The glance takes the overlaps among this many columns.
 GLANCE_COLUMNS = 12
@@ -36,6 +37,8 @@ def look(operator: Operator) -> Array:
 
 def has_outlying_eigenvalue(operator: Operator) -> bool:
     """The costly look at one matrix: an eigenvalue, or a single overlap, beyond those of independent entries."""
+    if operator.matrix.shape[2] > MOST_SAMPLED:
+        return not spread_of(operator).suits_dense[0]
     overlaps = _overlaps(operator.matrix.columns(slice(None)))[0]
     rows, columns = int(operator.rows_present[0]), operator.matrix.shape[2]
     edge = (1 + np.sqrt(columns / rows)) ** 2

@@ -15,11 +15,14 @@ from ..ansatz.named import default_ansatz
 from ..graph import Model
 from ..likelihoods import Likelihood
 from ..numerics import checks
+from ..numerics.arrays import Array, read_only
 from ..numerics.progress import Heartbeat
-from ..priors import Binary, Prior
+from ..priors import Binary, ContinuousPrior, check_is_prior
+from .continuous import ContinuousSide
 from .phases import FixedPointCurve
-from .records import CriticalPoint, FixedPoint, PhaseDiagram, Thresholds, Trajectory
+from .records import ContinuousFixedPoint, CriticalPoint, FixedPoint, PhaseDiagram, Thresholds, Trajectory
 from .recursion import IGNORANCE, Recursion
+from .spectrum import Spectrum
 from .symbols import SymbolSide
 from .unequal_rows import for_parts, observation_side
 
@@ -40,8 +43,8 @@ class DensityEvolution:
         The noise that the detector uses; by default the true one.
     ansatz : Ansatz, optional
         The detector's replica structure; by default as `fg.infer` would choose.
-    prior : Prior
-        The symbols' alphabet and probabilities; by default ±1, equally likely.
+    prior : Prior or ContinuousPrior
+        The symbols' alphabet and probabilities, or their density; by default ±1, equally likely.
     normalise : {"columns", "rows"}
         Whether the columns (CDMA, MIMO) or the rows (the perceptron) have the fixed `energy`.
     energy : float
@@ -50,6 +53,9 @@ class DensityEvolution:
         Marks complex observations of a real alphabet.
     missing_share : float
         The share of the observations that is missing, at random.
+    singular_values : array_like, optional
+        All min(N, K) of a matrix whose right singular vectors are random. The theory is then the state evolution of the
+        `vamp` backend, for Gaussian noise that is told or estimated. They set the energy, and there are no thresholds.
 
     Examples
     --------
@@ -64,14 +70,18 @@ class DensityEvolution:
     load: float = attrs.field(validator=checks.positive)
     assumed: Likelihood | None = attrs.field(default=None, kw_only=True)
     ansatz: Ansatz | None = attrs.field(default=None, kw_only=True)
-    prior: Prior = attrs.field(default=Binary(), kw_only=True)
+    prior: Any = attrs.field(default=Binary(), kw_only=True)
     normalise: Literal["columns", "rows"] = attrs.field(
         default="columns", kw_only=True, validator=checks.one_of("columns", "rows")
     )
     energy: float = attrs.field(default=1.0, kw_only=True, validator=checks.positive)
     is_complex: bool = attrs.field(default=False, kw_only=True)
     missing_share: float = attrs.field(default=0.0, kw_only=True, validator=checks.within(0, 1, "[)"))
+    singular_values: Array | None = attrs.field(
+        default=None, kw_only=True, repr=False, converter=attrs.converters.optional(read_only)
+    )
     _recursion: Recursion = attrs.field(init=False, repr=False)
+    _spectrum: Spectrum | None = attrs.field(init=False, repr=False, default=None)
 
     def __attrs_post_init__(self) -> None:
         assumed = self.true if self.assumed is None else self.assumed
@@ -79,15 +89,17 @@ class DensityEvolution:
         checks.check_instance("true", self.true, Likelihood, "Gaussian(0.25)")
         checks.check_instance("assumed", assumed, Likelihood, "Gaussian(0.01)")
         checks.check_instance("ansatz", ansatz, Ansatz, "RS()")
-        checks.check_instance("prior", self.prior, Prior, "Binary()")
+        check_is_prior(self.prior)
         parts = 2 if self.is_complex or self.prior.is_complex else 1
         true, assumed, share = for_parts(self.true, assumed, parts)
-        symbols = SymbolSide(self.prior, ansatz)
+        symbols: Any = (ContinuousSide if isinstance(self.prior, ContinuousPrior) else SymbolSide)(self.prior, ansatz)
         observations = observation_side(true, assumed, ansatz, symbols.power, share * self.energy)
         recursion = Recursion(
             symbols, observations, share * self.energy, self.normalise == "rows", parts, 1 - self.missing_share
         )
         object.__setattr__(self, "_recursion", recursion)
+        if self.singular_values is not None:
+            object.__setattr__(self, "_spectrum", Spectrum.of(self.singular_values, self.load, recursion))
 
     @classmethod
     def of(cls, model: Model, ansatz: Ansatz | None = None, *, load: float | None = None) -> "DensityEvolution":
@@ -110,6 +122,10 @@ class DensityEvolution:
         obstacle = model.theory_obstacle()
         if obstacle is not None:
             raise ValueError(f"density evolution does not describe this {type(model).__name__}: {obstacle}")
+        if type(model).assumed_prior is not Model.assumed_prior:
+            check_can_learn(model.prior(), model.assumed_prior())
+        if load not in (None, model.load) and model.singular_values() is not None:
+            model, load = model.at_load(load), None
         load = model.load if load is None else load
         checks.check_number("load", load, 0, ends="(]")
         if model.snr_db is not None:
@@ -130,6 +146,7 @@ class DensityEvolution:
             energy=model.row_energy(load) / (1 if fixed_rows else load),
             is_complex=model.is_complex,
             missing_share=model.missing_share,
+            singular_values=model.singular_values(),
         )
 
     @property
@@ -175,34 +192,43 @@ class DensityEvolution:
         signal, learned = IGNORANCE._replace(controls=symbols.next_controls(None, 0.0)), None
         overlaps = symbols.overlaps(signal) if start == "ignorance" else recursion.solution
         rows: list[list[float]] = []
+        rates: list[tuple[Any, Any]] = []
         beat = Heartbeat("density evolution")
         for _ in range(most):
             before = signal
             controls = symbols.next_controls(signal, signal.gain * overlaps.squared_response)
-            signal, learned = recursion.step(overlaps, self.load, learned, controls)
+            if self._spectrum is None:
+                signal, learned = recursion.step(overlaps, self.load, learned, controls)
+            else:
+                signal = self._spectrum.step(overlaps, before)
             if not all(map(math.isfinite, signal[:3])):
                 raise ValueError(f"density evolution overflowed at step {len(rows) + 1}; check the two likelihoods")
             overlaps = symbols.overlaps(signal)
-            rows.append([signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, *symbols.error_rates(signal)])
-            beat(f"step {len(rows)}, bit error rate {rows[-1][4]:.6g}")
+            rows.append([signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, overlaps.error])
+            rates.append(symbols.error_rates(signal))
+            beat(f"step {len(rows)}, mean squared error {overlaps.error:.6g}")
             pairs = zip(signal[:3], before[:3], strict=True)
             converged = controls == before.controls and all(
                 abs(new - old) <= tolerance * abs(new) for new, old in pairs
             )
             if converged and iterations is None:
                 break
-        mean, power, overlap, q, ber, ser = np.array(rows).T
-        return Trajectory(mean, power, overlap, q, ber, ser, converged, stability=recursion.stability(signal))
+        mean, power, overlap, q, mse = np.array(rows).T
+        ber, ser = (None, None) if isinstance(self.prior, ContinuousPrior) else np.transpose(rates)
+        if self._spectrum is None:
+            stability = recursion.stability(signal)
+        else:
+            stability = self._spectrum.stability(overlaps, signal, symbols.squared_response(signal))
+        return Trajectory(mean, power, overlap, q, ber, ser, converged, stability=stability, mse_by_iteration=mse)
 
-    def fixed_points(self) -> list[FixedPoint]:
-        """All fixed points at this load, from the worst to the best."""
+    def fixed_points(self) -> list[Any]:
+        """Each `FixedPoint` at this load, from the worst to the best. A continuous prior's have `mse` for `ber`."""
         symbols, points = self._recursion.symbols, []
         for signal, stable in self._curve.fixed_points(self.load):
             overlaps, ber = symbols.overlaps(signal), symbols.error_rates(signal)[0]
             free_energy = self._recursion.free_energy(signal, self.load) if self.is_matched else None
-            points.append(
-                FixedPoint(signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, ber, stable, free_energy)
-            )
+            kind, error = (ContinuousFixedPoint, overlaps.error) if ber is None else (FixedPoint, ber)
+            points.append(kind(signal.E, signal.F, overlaps.q + overlaps.bias, overlaps.q, error, stable, free_energy))
         return points
 
     def thresholds(self) -> Thresholds:
@@ -264,6 +290,8 @@ class DensityEvolution:
 
     @cached_property
     def _kept_curve(self) -> FixedPointCurve:
+        if self._spectrum is not None:
+            raise ValueError("singular_values are those of one load, so no fixed points are traced; use run()")
         if self._recursion.symbols.is_two_sided:
             name = type(self.ansatz).__name__
             raise ValueError(f"fixed points and thresholds are not traced for {name}, which is two-sided; use run()")
@@ -281,6 +309,16 @@ class DensityEvolution:
         # The symbols' side does not depend on the noise, so its cached integrals carry over.
         object.__setattr__(other, "_recursion", attrs.evolve(other._recursion, symbols=self._recursion.symbols))
         return other
+
+
+def check_can_learn(true: Any, assumed: Any) -> None:
+    """On an infinite matrix, what a prior leaves open is learned exactly. What it states must be true."""
+    if getattr(assumed, "is_learned", False) and type(assumed) is type(true):
+        fields = attrs.asdict(assumed, recurse=False).items()
+        names = [name for name, value in fields if value is None or name in checks.learned_fields(assumed)]
+        assumed = attrs.evolve(assumed, **{name: getattr(true, name) for name in names})
+    if assumed != true and (attrs.has(type(true)) or type(assumed) is not type(true) or vars(assumed) != vars(true)):
+        raise ValueError("density evolution needs a detector that is told the true prior, or can learn it")
 
 
 def has_variance_field(likelihood: Any) -> bool:

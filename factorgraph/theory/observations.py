@@ -13,8 +13,8 @@ from ..ansatz import Ansatz
 from ..ansatz.replicas import is_built_in, is_two_sided
 from ..channels import Observed, output_channel
 from ..likelihoods import AdditiveNoise, Cavity, Gaussian, Likelihood
-from ..likelihoods.atoms import find_atoms, is_discrete
 from ..numerics.arrays import Array
+from ..numerics.atoms import find_atoms, is_discrete
 from ..numerics.quadrature import Smoothed, quadrature_nodes
 from .symbols import Controls, Overlaps, Signal
 

@@ -15,6 +15,7 @@ from scipy import optimize
 
 from ..numerics.checks import InferenceWarning
 from ..numerics.progress import Heartbeat
+from .continuous import ContinuousSide
 from .observations import GENERAL_FLOOR
 from .records import Thresholds
 from .recursion import IGNORANCE, Recursion, quality
@@ -44,6 +45,13 @@ class FixedPointCurve:
             warnings.warn(f"{text}; compare run() with run(start='solution') at each load", InferenceWarning, 3)
             return Thresholds()
         loads = [math.exp(self._log_load(t)) for t in self._turning_points]
+        if isinstance(self._recursion.symbols, ContinuousSide) and self._recursion.observations.is_noiseless:
+            # Here the exact solution exists only while there are more observations than values that are not zero.
+            sharp = 1e20 / self._recursion.symbols.power
+            limit = self._recursion.parts / (
+                sharp * self._recursion.symbols.overlaps(Signal(sharp, sharp, sharp)).error
+            )
+            return Thresholds(min([limit, *loads[::2]]), limit, limit)
         if not loads:
             return Thresholds()
         algorithmic, coexistence = min(loads[::2]), None if len(loads) % 2 else loads[-1]

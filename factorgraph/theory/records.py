@@ -1,8 +1,9 @@
 """What the theory returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from ..numerics.arrays import Array
 
@@ -18,7 +19,9 @@ class Trajectory:
     M, q : array
         The mean of b·m and that of |m|², (T,) each.
     ber_by_iteration, ser_by_iteration : array
-        The bit and the symbol error rates, (T,) each.
+        The bit and the symbol error rates, (T,) each; None for a continuous prior.
+    mse_by_iteration : array
+        The mean of |b − m|², (T,).
     converged : bool
         Whether the last step met the tolerance.
     stability : float
@@ -35,20 +38,26 @@ class Trajectory:
     F: Array
     M: Array
     q: Array
-    ber_by_iteration: Array
-    ser_by_iteration: Array
+    ber_by_iteration: Any
+    ser_by_iteration: Any
     converged: bool
     stability: float = attrs.field(default=0.0, kw_only=True)
+    mse_by_iteration: Array = attrs.field(factory=lambda: np.zeros(1), kw_only=True)
 
     @property
-    def ber(self) -> float:
+    def ber(self) -> Any:
         """The last bit error rate."""
-        return float(self.ber_by_iteration[-1])
+        return None if self.ber_by_iteration is None else float(self.ber_by_iteration[-1])
 
     @property
-    def ser(self) -> float:
+    def ser(self) -> Any:
         """The last symbol error rate."""
-        return float(self.ser_by_iteration[-1])
+        return None if self.ser_by_iteration is None else float(self.ser_by_iteration[-1])
+
+    @property
+    def mse(self) -> float:
+        """The last mean squared error."""
+        return float(self.mse_by_iteration[-1])
 
     @property
     def iterations(self) -> int:
@@ -82,6 +91,18 @@ class FixedPoint(NamedTuple):
     M: float
     q: float
     ber: float
+    stable: bool
+    free_energy: float | None
+
+
+class ContinuousFixedPoint(NamedTuple):
+    """A `FixedPoint` of a continuous prior."""
+
+    E: float
+    F: float
+    M: float
+    q: float
+    mse: float
     stable: bool
     free_energy: float | None
 

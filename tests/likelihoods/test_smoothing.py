@@ -160,3 +160,10 @@ def test_the_saddle_point_on_each_rows_own_curve(width):
     g = fg.Smoother(noise, cavity).at_saddle(cavity, width).first
     # ln G is concave here, so the one root of g = P₀(u + W·g) is the minimum.
     np.testing.assert_allclose(g, noise.smoothed(y, field + width * g, 0.05).first, atol=0.01 * np.abs(g).max())
+
+
+def test_beliefs_that_become_certain_in_one_step_are_not_forgotten_at_a_kink():
+    matrix, symbols, field = problem(300, 400, 0, frames=(4,))
+    y = fg.Laplace(0.05).observe(field, np.random.default_rng(0))
+    result = fg.infer(matrix, y, likelihood=fg.Laplace(0.05), backend="dense", max_iterations=40, tolerance=0)
+    assert all(np.array_equal(step.estimate, symbols) for step in result.history[20:])

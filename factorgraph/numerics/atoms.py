@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from .arrays import Array
 
 LogDensity = Callable[[Array], Array]
 
