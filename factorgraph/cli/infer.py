@@ -13,11 +13,11 @@ from ..backends import BACKENDS
 from ..experiments.tables import aligned, cell
 from ..files.atomic import check_destination
 from ..likelihoods import Gaussian, Likelihood
-from ..numerics.arrays import Array
 from ..priors import Binary, Constellation
 from ..scheduler.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import options
 from .noise import Noise, Reader, noise_options
+from .reading import Reading, reading_options
 
 FIELDS = (
     "estimate",
@@ -33,7 +33,6 @@ FIELDS = (
     "stability",
 )
 SYMBOLS_SHOWN = 10
-READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "decimal", "header", "index_column")
 
 
 @click.command()
@@ -60,13 +59,7 @@ READER_OPTIONS = ("matrix_variable", "observations_variable", "frame_axis", "dec
 @click.option("--tolerance", default=DEFAULT_TOLERANCE, show_default=True, help="0 runs all the iterations.")
 @click.option("--damping", type=float, help="The weight of the old message.  [default: the backend's]")
 @click.option("--pool", is_flag=True, help="Estimate the noise from all frames together.")
-@click.option("--matrix-variable", metavar="NAME", help="The matrix's name in a .mat or .npz file.")
-@click.option("--observations-variable", metavar="NAME", help="The observations' name there.")
-@click.option("--frame-axis", type=click.Choice(["first", "last"]), help="Where the files keep their frames.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text files.")
-@click.option("--header/--no-header", default=None, help="Whether a text file's first row is a header.")
-@click.option("--index-column/--no-index-column", default=None, help="Whether its first column is an index.")
-@click.option("--max-bytes", type=int, default=files.MAX_BYTES, show_default=True, help="Refuse larger arrays.")
+@reading_options
 @click.option("--out", type=options.FILE, help="Write the result (.npz, .csv, .json, .mat).")
 @options.plot
 @options.as_json
@@ -76,7 +69,6 @@ def infer(
     modulation: str,
     prior_llr: Path | None,
     ansatz: str | None,
-    max_bytes: int,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
@@ -90,18 +82,13 @@ def infer(
     check_destination("--plot", plot, options.PICTURES, inputs)
     prior: Binary | Constellation = Constellation.named(modulation)
     prior = Binary() if len(prior.points) == 2 else prior
-    reading = {name: settings.pop(name) for name in READER_OPTIONS}
-    arrays = files.read_problem(matrix, observations, max_bytes=max_bytes, **reading)
-    as_text = {name: reading[name] for name in ("decimal", "header", "index_column")}
-
-    def read(path: Path) -> Array:
-        return files.read_array(path, max_bytes=max_bytes, **as_text)
-
+    reading = Reading(**{name: settings.pop(name) for name in attrs.fields_dict(Reading)})
+    arrays = reading.problem(matrix, observations, allow_missing=noise.mask is not None)
     frames = np.broadcast_shapes(arrays[0].shape[:-2], arrays[1].shape[:-1])
-    reader = Reader(read, (*frames, arrays[1].shape[-1]), reading["frame_axis"])
+    reader = Reader(reading.array, (*frames, arrays[1].shape[-1]), reading.frame_axis)
     y, likelihood = noise.masked(np.broadcast_to(arrays[1], reader.shape), reader), noise.likelihood(reader)
     if prior_llr is not None:
-        llr = read(prior_llr)
+        llr = reading.array(prior_llr)
         prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
     settings |= {"history": plot is not None, "pool": settings["pool"] or noise.pools}
     result = scheduler.infer(arrays[0], y, prior=prior, likelihood=likelihood, ansatz=ansatz, **settings)
@@ -115,13 +102,14 @@ def infer(
         )
     if out is not None:
         files.write_result(out, {name: value for name, value in fields.items() if value is not None}, inputs=inputs)
-    learned = np.ravel(np.array(result.likelihood, object))
-    notes = {"reason": result.reason, "warnings": result.warnings, "likelihood": [repr(item) for item in learned]}
-    click.echo(files.to_json(fields | notes) if as_json else _table(result, learned[0]))
     if plot is not None:
         from ..experiments.plots import plot_result, save
 
         save(plot_result(result), plot)
+    # Printing comes last, since a closed pipe or a narrow encoding must not cost the files.
+    learned = np.ravel(np.array(result.likelihood, object))
+    notes = {"reason": result.reason, "warnings": result.warnings, "likelihood": [repr(item) for item in learned]}
+    click.echo(files.to_json(fields | notes) if as_json else _table(result, learned[0]))
 
 
 def _table(result: scheduler.Result, likelihood: Likelihood) -> str:

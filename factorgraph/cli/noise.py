@@ -25,6 +25,7 @@ from ..numerics.arrays import Array
 from . import options
 
 KINDS = ("auto", "gaussian", "mixture", "laplace", "student-t", "probit", "row-levels", "correlated")
+MASK_INVALID = "nan"
 OPTIONS = (
     click.option(
         "--noise",
@@ -46,7 +47,9 @@ OPTIONS = (
         help="Side information for your own likelihood. Repeats.",
     ),
     click.option(
-        "--mask", type=options.FILE, help="A file shaped as the observations: 1 where one is missing, else 0."
+        "--mask",
+        metavar="FILE|nan",
+        help="A file shaped as the observations: 1 where one is missing, else 0. nan masks all that are not finite.",
     ),
 )
 
@@ -67,7 +70,7 @@ class Noise:
     components: int | None
     thresholds: list[float] | None
     per_row: tuple[tuple[str, Path], ...]
-    mask: Path | None
+    mask: str | None
 
     def __attrs_post_init__(self) -> None:
         if self.noise not in KINDS and ":" not in self.noise:
@@ -90,8 +93,12 @@ class Noise:
 
     @property
     def files(self) -> list[Path]:
-        paths = (self.noise_variances, self.frame_variances, self.noise_covariance, self.mask)
+        paths = (self.noise_variances, self.frame_variances, self.noise_covariance, self.mask_file)
         return [path for path in paths if path is not None] + [path for _, path in self.per_row]
+
+    @property
+    def mask_file(self) -> Path | None:
+        return None if self.mask is None or self.mask.lower() == MASK_INVALID else Path(self.mask)
 
     @property
     def pools(self) -> bool:
@@ -100,10 +107,19 @@ class Noise:
     def masked(self, observations: Array, read: "Reader") -> Array:
         if self.mask is None:
             return observations
-        mask = read.by_row(self.mask)
-        if not np.isin(mask, (0, 1)).all():
+        invalid = ~np.isfinite(observations)
+        if self.mask_file is None:
+            return np.ma.masked_array(observations, invalid)
+        marks = read.by_row(self.mask_file)
+        if not np.isin(marks, (0, 1)).all():
             raise ValueError(f"{self.mask}: a mask holds only 0 and 1")
-        return np.ma.masked_array(observations, np.broadcast_to(mask.real.astype(bool), observations.shape))
+        mask = np.broadcast_to(marks.real.astype(bool), observations.shape)
+        if len(unmasked := np.argwhere(invalid & ~mask)):
+            raise ValueError(
+                f"observations{unmasked[0].tolist()} is {observations[tuple(unmasked[0])]}, and {self.mask} does not "
+                "mask it; put a 1 there, or pass --mask nan"
+            )
+        return np.ma.masked_array(observations, mask)
 
     def likelihood(self, read: "Reader") -> Likelihood | None:
         variance = self.noise_variance

@@ -1,22 +1,13 @@
 """Reading one array from a file of any supported format."""
 
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from .errors import Refusal, decoding, reading
-from .limits import MAX_BYTES, check_size
-from .matlab import matlab_variables
-from .matlab_hdf5 import open_hdf5
-from .numpy_files import npy_variables, npz_variables
-from .text import TextOptions, read_text
-from .variables import UNNAMED, Array, Variable, Wanted
-
-BINARY_SUFFIXES = (".npy", ".npz", ".mat")
-SIGNATURE_BYTES = 128
-HDF5_SIGNATURE = b"\x89HDF"
+from .errors import reading
+from .formats import open_contents
+from .limits import MAX_BYTES
+from .options import ReadOptions, TableOptions
+from .variables import ArrayOrSparse, Wanted
 
 
 def read_array(
@@ -26,22 +17,31 @@ def read_array(
     decimal: str | None = None,
     header: bool | None = None,
     index_column: bool | None = None,
+    complex_columns: bool | None = None,
+    sample_type: str | None = None,
+    keep_sparse: bool = False,
     max_bytes: int = MAX_BYTES,
-) -> Array:
-    """Read one numeric array from a .npy, .npz, .mat or text file.
+) -> ArrayOrSparse:
+    """Read one numeric array from a NumPy, MATLAB, HDF5, Excel, Matrix Market, SigMF, raw or text file.
 
     Parameters
     ----------
     path : str or path
         The file.
     variable : str, optional
-        The array's name in a .npz or .mat file that holds several.
+        The array's name in a file that holds several: "y", "rx.y" in a struct, "rx/y" in a group, or a sheet's.
     decimal : {".", ","}, optional
         The decimal mark of text.
     header : bool, optional
         Whether text has a row of column names.
     index_column : bool, optional
         Whether the first column of text labels the rows.
+    complex_columns : bool, optional
+        Whether the columns of text are real and imaginary parts in pairs. By default their names decide.
+    sample_type : str, optional
+        Read the file as raw samples of this type, as SigMF names it: "cf32", "ci16", "cu8", "rf64_be", …
+    keep_sparse : bool
+        Give a sparse matrix as a `scipy.sparse.csr_array`, and not as a dense array.
     max_bytes : int
         An array declared larger, or a larger text file, is refused before it is loaded.
 
@@ -61,51 +61,14 @@ def read_array(
     >>> read_array("matrix.csv").tolist()
     [[1.5, -2.0], [0.25, 4.0]]
     """
-    options = TextOptions(decimal, header, index_column)
-    return read_wanted(Path(path), Wanted(variable, "variable="), options, max_bytes)[1]
+    table = TableOptions(decimal, header, index_column, complex_columns)
+    options = ReadOptions(table=table, max_bytes=max_bytes, sample_type=sample_type, keep_sparse=keep_sparse)
+    with reading(Path(path)):
+        return read_wanted(Path(path), Wanted(variable, "variable="), options)[1]
 
 
-def read_wanted(path: Path, wanted: Wanted, options: TextOptions, max_bytes: int) -> tuple[str, Array]:
+def read_wanted(path: Path, wanted: Wanted, options: ReadOptions) -> tuple[str, ArrayOrSparse]:
     """The name and the values of the wanted array."""
-    with reading(path):
-        signature = _signature(path)
-        if path.suffix.lower() in BINARY_SUFFIXES or signature.startswith((b"\x93NUMPY", b"PK\3\4", HDF5_SIGNATURE)):
-            with _open_binary(path, signature, max_bytes) as variables:
-                name = wanted.choose(variables)
-                return name, variables[name].read(max_bytes)
-        if wanted.name is not None:
-            raise Refusal(f"is read as text, which has no variables; leave out {wanted.option}")
-        check_size("the text", path.stat().st_size, max_bytes)
-        return UNNAMED, read_text(path.read_bytes(), options)
-
-
-def _signature(path: Path) -> bytes:
-    if path.is_dir():
-        raise Refusal("is a folder; name a file in it")
-    if path.exists() and not path.is_file():
-        raise Refusal("is a pipe or a device; save its contents to a file")
-    with path.open("rb") as file:
-        signature = file.read(SIGNATURE_BYTES)
-    if not signature:
-        raise Refusal("is empty; save it again")
-    return signature
-
-
-@contextmanager
-def _open_binary(path: Path, signature: bytes, max_bytes: int) -> Iterator[dict[str, Variable]]:
-    if signature.startswith(b"\x93NUMPY"):
-        yield npy_variables(path)
-    elif signature.startswith(b"PK"):
-        with decoding("a zip archive"):
-            archive = zipfile.ZipFile(path)
-        with archive:
-            yield npz_variables(archive)
-    elif signature.startswith((b"MATLAB 7.3", HDF5_SIGNATURE)):
-        with open_hdf5(path, signature.startswith(b"MATLAB"), max_bytes) as variables:
-            yield variables
-    elif path.suffix.lower() != ".mat":
-        raise Refusal("is not in NumPy's format; write it with np.save or np.savez, or if it is text name it .csv")
-    elif b"\0" not in signature and not signature.startswith(b"MATLAB"):
-        raise Refusal("is text, not a MATLAB file; save it with -v7, or name it .txt")
-    else:
-        yield matlab_variables(path, max_bytes)
+    with open_contents(path, options) as contents:
+        name, variable = wanted.choose(contents)
+        return name, variable.read(options)

@@ -34,6 +34,19 @@ class Refusal(Exception):
         self.line = line
 
 
+class MissingValue(Refusal):
+    """An empty cell or a NaN, which observations may have under a mask."""
+
+
+@contextmanager
+def needing(package: str, extra: str) -> Iterator[None]:
+    """Around the import of an optional library."""
+    try:
+        yield
+    except ImportError:
+        raise Refusal(f"needs {package} to be read; pip install 'replica-factorgraph[{extra}]'") from None
+
+
 @contextmanager
 def decoding(kind: str) -> Iterator[None]:
     """Around a library's decoder, whose failure is the fault of a file that only begins as its `kind` should."""
@@ -47,13 +60,13 @@ def decoding(kind: str) -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path, mend_for_missing: str = "") -> Iterator[None]:
     """Turn every failure to read `path` into a `FileError`."""
     try:
         yield
     except Refusal as refusal:
         place = path if refusal.line is None else f"{path}, line {refusal.line}"
-        raise FileError(f"{place}: {refusal}") from None
+        raise FileError(f"{place}: {refusal}{mend_for_missing * isinstance(refusal, MissingValue)}") from None
     except (FileNotFoundError, NotADirectoryError) as error:
         raise FileError(f"{path}: no such file; check the path") from error
     except PermissionError as error:

@@ -10,11 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import attrs
 import numpy as np
 from numpy.lib import format as npy
+from scipy import sparse
 
 from .errors import Refusal, decoding
-from .variables import NUMERIC_KINDS, UNNAMED, Array, Variable
+from .limits import check_size
+from .variables import NUMERIC_KINDS, UNNAMED, Array, ArrayOrSparse, Contents, Unread, Variable
 
 Opener = Callable[[], IO[bytes]]
 
@@ -26,25 +29,54 @@ HEADER_READERS = {
 }
 #: NumPy refuses a header of over 10,000 bytes, but only after reading all that the file declares, up to 4 GiB.
 HEADER_BYTES = 2**14
+SPARSE_MEMBERS = frozenset({"format", "shape", "data"})
+MORE_DATA = "has more data after its array; save each array once, to a file or a name of its own"
 MOST_AXES = 64
 DAMAGED_HEADER = "has a NumPy header that is damaged or cut short; save or copy it again"
 
 
-def npy_variables(path: Path) -> dict[str, Variable]:
+def npy_variables(path: Path) -> Contents:
     variable = _declared(lambda: path.open("rb"), path.stat().st_size)
     if variable.dtype.kind not in NUMERIC_KINDS:
         raise Refusal(f"holds values of type {variable.dtype}, not numbers; save np.asarray(values, float)")
-    return {UNNAMED: variable}
+    return {UNNAMED: attrs.evolve(variable, memory_map=partial(_memory_map, path))}
 
 
-def npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
+def npz_variables(path: Path, archive: zipfile.ZipFile, max_bytes: int) -> Contents:
     sizes = {member.filename: member.file_size for member in archive.infolist() if member.filename.endswith(".npy")}
     if not sizes:
-        raise Refusal("is a workbook or a zip archive with no NumPy array; save the sheet as CSV, or unpack it")
-    if {"format.npy", "shape.npy", "data.npy"} <= set(sizes):
-        raise Refusal("holds a SciPy sparse matrix; save matrix.toarray() with np.save, or use scipy.io.savemat")
+        raise Refusal("is a zip archive with no NumPy array and no .xlsx sheet; unpack it, or save it as .xlsx or CSV")
     declared = {name.removesuffix(".npy"): _declared(partial(archive.open, name), size) for name, size in sizes.items()}
-    return {name: variable for name, variable in declared.items() if variable.dtype.kind in NUMERIC_KINDS}
+    if SPARSE_MEMBERS.issubset(declared):
+        return {UNNAMED: _declared_sparse(path, declared, max_bytes)}
+    return {
+        name: variable if variable.dtype.kind in NUMERIC_KINDS else Unread("an array of objects or records")
+        for name, variable in declared.items()
+        if variable.dtype.kind in NUMERIC_KINDS + "OV"
+    }
+
+
+def _declared_sparse(path: Path, members: dict[str, Variable], max_bytes: int) -> Variable:
+    """What scipy.sparse.save_npz writes."""
+    check_size("the sparse matrix", sum(member.size * member.dtype.itemsize for member in members.values()), max_bytes)
+    with decoding("a SciPy sparse matrix"):
+        shape = tuple(int(length) for length in members["shape"].load())
+    if len(shape) > 2:
+        raise Refusal(f"holds a sparse array of shape {shape}; save one matrix, of two axes")
+    return Variable(shape, members["data"].dtype, partial(_load_sparse, path), members["data"].size)
+
+
+def _load_sparse(path: Path) -> ArrayOrSparse:
+    with decoding("a SciPy sparse matrix"):
+        return sparse.load_npz(path)
+
+
+def _memory_map(path: Path) -> Array:
+    with decoding("a NumPy file"):
+        values: np.memmap[Any, Any] = np.load(path, mmap_mode="r")
+    if values.offset + values.nbytes < path.stat().st_size:
+        raise Refusal(MORE_DATA)
+    return values
 
 
 def _declared(opener: Opener, size: int) -> Variable:
@@ -78,5 +110,5 @@ def _load(opener: Opener, due: int, present: int) -> Array:
     with decoding("a NumPy file"), opener() as stream:
         values = npy.read_array(stream, allow_pickle=False)
         if stream.read(1):
-            raise Refusal("has more data after its array; save each array once, to a file or a name of its own")
+            raise Refusal(MORE_DATA)
     return values

@@ -4,19 +4,41 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
+import attrs
 import numpy as np
+from scipy import sparse
 
 from .arrays import read_wanted
-from .errors import FileError
-from .frames import Problem, arrange_frames
-from .limits import MAX_BYTES
-from .text import TextOptions
-from .variables import Array, Wanted
+from .errors import FileError, MissingValue, reading
+from .frames import Problem, arrange_frames, is_loaded
+from .options import ReadOptions, TableOptions
+from .variables import MATRIX_NAMES, OBSERVATIONS_NAMES, ArrayOrSparse, Wanted
 
-MATRIX_NAMES = ("A", "H", "matrix")
-OBSERVATIONS_NAMES = ("y", "Y", "observations")
+MASK_MEND = "; if it is missing, pass --mask nan or --mask FILE (allow_missing=True)"
 
-Source = tuple[Path, Wanted]
+
+@attrs.frozen
+class _Source:
+    path: Path
+    wanted: Wanted
+    options: ReadOptions
+    mend_for_missing: str = ""
+
+    def read(self) -> tuple[str, ArrayOrSparse]:
+        with reading(self.path, self.mend_for_missing):
+            name, values = read_wanted(self.path, self.wanted, self.options)
+            if not self.options.allow_missing:
+                _check_finite(name or "entry ", values)
+        return name, values
+
+    def with_needed_options(self) -> "_Source":
+        """Without the options for tables, if it can be read so."""
+        plain = attrs.evolve(self, options=attrs.evolve(self.options, table=TableOptions()))
+        try:
+            plain.read()
+        except FileError:
+            return self
+        return plain
 
 
 def read_problem(
@@ -29,7 +51,12 @@ def read_problem(
     decimal: str | None = None,
     header: bool | None = None,
     index_column: bool | None = None,
-    max_bytes: int = MAX_BYTES,
+    complex_columns: bool | None = None,
+    sample_type: str | None = None,
+    allow_missing: bool = False,
+    keep_sparse: bool = False,
+    map_above: int | None = None,
+    max_bytes: int | None = None,
 ) -> Problem:
     """Read a matrix and its observations.
 
@@ -45,8 +72,18 @@ def read_problem(
         Likewise, unless it is y, Y or observations.
     frame_axis : {"first", "last"}, optional
         Where the files keep their frames. Needed if the shapes allow both.
-    decimal, header, index_column, max_bytes
+    decimal, header, index_column, complex_columns
         As for `read_array`.
+    sample_type : str, optional
+        As for `read_array`, of the observations.
+    allow_missing : bool
+        Let observations be NaN or infinite, and read an empty cell or NA as NaN. Mask them before `infer`.
+    keep_sparse : bool
+        As for `read_array`, of the matrix.
+    map_above : int, optional
+        A .npy matrix of more bytes is given as a read-only `np.memmap`, whose values are not checked.
+    max_bytes : int, optional
+        As for `read_array`. The default is `MAX_BYTES`, and no limit for a matrix that is mapped.
 
     Returns
     -------
@@ -67,51 +104,48 @@ def read_problem(
     """
     if frame_axis not in (None, "first", "last"):
         raise FileError(f"--frame-axis is {frame_axis!r}; it must be 'first' or 'last'")
-    sources = (
-        (Path(matrix_path), Wanted(matrix_variable, "--matrix-variable", MATRIX_NAMES)),
-        (Path(observations_path), Wanted(observations_variable, "--observations-variable", OBSERVATIONS_NAMES)),
+    table = TableOptions(decimal, header, index_column, complex_columns)
+    matrix = _Source(
+        Path(matrix_path),
+        Wanted(matrix_variable, "--matrix-variable", MATRIX_NAMES),
+        ReadOptions(table=table, max_bytes=max_bytes, keep_sparse=keep_sparse, map_above=map_above),
     )
-    options = TextOptions(decimal, header, index_column)
+    observations = _Source(
+        Path(observations_path),
+        Wanted(observations_variable, "--observations-variable", OBSERVATIONS_NAMES),
+        ReadOptions(table=table, max_bytes=max_bytes, sample_type=sample_type, allow_missing=allow_missing),
+        MASK_MEND,
+    )
     try:
-        return _read_pair(sources, (options, options), frame_axis, max_bytes)
+        return _read_pair(matrix, observations, frame_axis)
     except FileError:
         # Options that settle a doubt about one text file need not suit the other.
-        if options != TextOptions():
-            needed = [TextOptions() if _needs_no_options(source, max_bytes) else options for source in sources]
-            if needed[0] != needed[1]:
+        if table != TableOptions():
+            matrix, observations = matrix.with_needed_options(), observations.with_needed_options()
+            if matrix.options.table != observations.options.table:
                 with suppress(FileError):
-                    return _read_pair(sources, (needed[0], needed[1]), frame_axis, max_bytes)
+                    return _read_pair(matrix, observations, frame_axis)
         raise
 
 
-def _read_pair(
-    sources: tuple[Source, Source], options: tuple[TextOptions, TextOptions], frame_axis: str | None, max_bytes: int
-) -> Problem:
-    (matrix_path, _), (observations_path, _) = sources
-    matrix_name, matrix = _read_finite(sources[0], options[0], max_bytes)
-    observations_name, observations = _read_finite(sources[1], options[1], max_bytes)
-    same_file = matrix_path.samefile(observations_path)
+def _read_pair(matrix: _Source, observations: _Source, frame_axis: str | None) -> Problem:
+    (matrix_name, matrix_values), (observations_name, observations_values) = matrix.read(), observations.read()
+    same_file = matrix.path.samefile(observations.path)
     if same_file and matrix_name == observations_name:
         raise FileError(
-            f"{matrix_path}: one array cannot be both the matrix and the observations; "
+            f"{matrix.path}: one array cannot be both the matrix and the observations; "
             "give two files, or name two arrays with --matrix-variable and --observations-variable"
         )
-    files = str(matrix_path) if same_file else f"{matrix_path} and {observations_path}"
-    return arrange_frames(matrix, observations, frame_axis, files)
+    files = str(matrix.path) if same_file else f"{matrix.path} and {observations.path}"
+    return arrange_frames(matrix_values, observations_values, frame_axis, files)
 
 
-def _read_finite(source: Source, options: TextOptions, max_bytes: int) -> tuple[str, Array]:
-    name, values = read_wanted(*source, options, max_bytes)
-    finite = np.isfinite(values)
-    if not finite.all():
-        place = [int(index) for index in np.unravel_index(finite.argmin(), finite.shape)]
-        raise FileError(f"{source[0]}: {name or 'entry '}{place} is {values[tuple(place)]}; replace it with a number")
-    return name, values
-
-
-def _needs_no_options(source: Source, max_bytes: int) -> bool:
-    try:
-        read_wanted(*source, TextOptions(), max_bytes)
-    except FileError:
-        return False
-    return True
+def _check_finite(name: str, values: ArrayOrSparse) -> None:
+    if is_loaded(values) and not (finite := np.isfinite(values)).all():
+        place = np.unravel_index(finite.argmin(), finite.shape)
+    elif isinstance(values, sparse.csr_array) and not np.isfinite(values.data).all():
+        entries = values.tocoo()
+        place = tuple(axis[np.isfinite(entries.data).argmin()] for axis in entries.coords)
+    else:
+        return
+    raise MissingValue(f"{name}{[int(index) for index in place]} is {values[place]}; replace it with a number")

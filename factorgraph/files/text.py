@@ -1,86 +1,108 @@
-"""A table of numbers from delimited text."""
+"""A table of numbers from delimited text.
+
+The rules for headers and marks look at every cell in Python. So long text has them applied to its head, and NumPy reads
+the rest in blocks.
+"""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 
 import attrs
 import numpy as np
 
-from .errors import FileError, Refusal
-from .text_cells import MISSING, is_number, parse_numbers, shortened
-from .text_decimal import decimal_mark, rejoin_decimal_commas
-from .text_header import split_header, table_width
-from .text_index import has_index
-from .text_lines import content_lines
-from .text_rows import Row, split_rows
+from .errors import Refusal
+from .options import ReadOptions
+from .table import Table, read_table
+from .text_decimal import rejoin_decimal_commas
+from .text_lines import plain_text, without_comment
+from .text_octave import from_octave
+from .text_rows import SPACE, Row, comment_row, split_rows
 from .variables import Array
 
-COMPLEX_PART_NAMES = (["re", "im"], ["real", "imag"], ["real", "imaginary"])
+HEAD = re.compile(r"(?:.*\n){100}")
+HEAD_SIGNS = 2**14
+BLOCK_SIGNS = 2**18
+#: A block ends on a row of numbers, so that no empty row seems to be the end of the table.
+BLOCK_END = re.compile(r"\n[^\n#%0-9]*+[0-9].*\n")
+PLAIN_SIGNS = b"0123456789+-.eE \t\n"
 
 
-@attrs.frozen
-class TextOptions:
-    """What the user says about a text file; None leaves it to the file."""
-
-    decimal: str | None = None
-    header: bool | None = None
-    index_column: bool | None = None
-
-    def __attrs_post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise FileError(f"--decimal is {self.decimal!r}; it must be '.' or ','")
-        for name, value in (("header", self.header), ("index_column", self.index_column)):
-            # To pandas, header=0 means that there is one.
-            if not isinstance(value, bool | np.bool_ | None):
-                raise FileError(f"{name} is {value!r}; it must be True, False or None")
-
-
-def read_text(data: bytes, options: TextOptions) -> Array:
+def read_text(data: bytes, options: ReadOptions) -> Array:
     """The table as (rows, columns)."""
-    lines = content_lines(data)
-    rows, delimiter, is_declared = split_rows(lines)
-    if not rows:
-        raise Refusal("holds no numbers; save it again with its values")
-    if delimiter == "," and not is_declared:
-        rows = rejoin_decimal_commas(rows, lines, options.decimal) or rows
-    names, body = split_header(rows, delimiter, options.header)
-    if not body:
-        raise Refusal("no numbers follow this header; leave out --header if it is data", rows[-1].line)
-    width = table_width(body)
-    skipped = int(has_index(names, body, width) if options.index_column is None else options.index_column)
-    if skipped == width:
-        raise Refusal("has no column besides the index; leave out --index-column", body[0].line)
-    if skipped:
-        body = [attrs.evolve(row, cells=row.cells[1:]) for row in body]
-    decimal = options.decimal or decimal_mark(body, delimiter)
-    parsed = []
-    for row in body:
-        values = parse_numbers(row.cells, decimal) if len(row.cells) + skipped == width else None
-        if values is None or not np.isfinite(values).all():
-            raise Refusal(_fault(row, width, skipped, decimal, row is body[0] and not names), row.line)
-        parsed.append(values)
-    table = np.array(parsed)
-    if table.shape[1] == 2 and [name.lower() for name in names[-2:]] in COMPLEX_PART_NAMES:
-        return np.asarray(table[:, :1] + 1j * table[:, 1:])
-    return table
+    text = from_octave(plain_text(data))
+    if first_lines := HEAD.match(text):
+        head_end = _block_end(text, max(first_lines.end(), HEAD_SIGNS))
+        if head_end < len(text):
+            with suppress(Refusal):  # The whole text may settle a doubt, and it gives a fault its line.
+                return _read_in_blocks(text, head_end, options)
+    return _read_cells(text, options).values
 
 
-def _fault(row: Row, width: int, skipped: int, decimal: str, may_be_header: bool) -> str:
-    """Why the row is not `width` finite numbers, and the mend."""
-    other_mend = ", or pass --header if this row is one" * may_be_header
-    for column, cell in enumerate(row.cells, 1 + skipped):
-        value = parse_numbers([cell], decimal)
-        if value is not None and np.isfinite(value).all():
-            continue
-        subject = f"{shortened(cell)} in column {column}"
-        if not cell:
-            return f"column {column} is empty; fill it in{other_mend}"
-        if value is not None or MISSING.fullmatch(cell):
-            return f"{subject} is not a finite number; replace it, or delete the row"
-        if is_number(cell):
-            return f"{subject} does not have the decimal mark {decimal!r}; use one mark throughout, or check --decimal"
-        if is_number(cell.replace(",", "")) or is_number(cell.replace(".", "")):
-            return f"{subject} is not a number; correct it, and remove any thousands separators{other_mend}"
-        index_mend = ", or pass --index-column if it is a label" * (column == 1 and width > 1)
-        return f"{subject} is not a number; correct it{other_mend}{index_mend}"
-    count = len(row.cells) + skipped
-    if count < width and row.padding:
-        return f"column {count + 1} is empty; fill it in{other_mend}"
-    return f"has {count} cell{'s' * (count != 1)} where other rows have {width}; make them equally long{other_mend}"
+def _read_cells(text: str, options: ReadOptions) -> Table:
+    written = text.split("\n")
+    lines = [without_comment(line) for line in written]
+    rows, delimiter, is_declared = split_rows(lines, options.allow_missing)
+    if rows and delimiter == "," and not is_declared:
+        rejoined = rejoin_decimal_commas(rows, lines, options.table.decimal)
+        rows, delimiter = (rejoined, SPACE) if rejoined else (rows, delimiter)
+    empty_rows = [
+        Row(number, [], line.count(delimiter) * (delimiter != SPACE) + 1)
+        for number, line in enumerate(written if options.allow_missing else (), 1)
+        if not line.strip(f'{delimiter} \t"') and line.strip() != '""'  # That is a row already.
+    ]
+    first_line = rows[0].line if rows else 0
+    comments = [comment_row(number, line) for number, line in enumerate(written[: max(first_line - 1, 0)], 1)]
+    return read_table(rows, delimiter, options, empty_rows, comments)
+
+
+def _read_in_blocks(text: str, head_end: int, options: ReadOptions) -> Array:
+    head = text[:head_end]
+    table = _read_cells(head, options)
+    parts = [table.numbers]
+    for block in _blocks(text, head_end):
+        numbers = _plain_numbers(block, table, options.allow_missing)
+        if numbers is None:
+            both = _read_cells(head + block, options).numbers
+            start, numbers = np.split(both, [len(table.numbers)])
+            if not np.array_equal(start, table.numbers, equal_nan=True):
+                raise Refusal("the head reads otherwise beside a later block")
+        parts.append(numbers)
+    return attrs.evolve(table, numbers=np.concatenate(parts)).values
+
+
+def _block_end(text: str, earliest: int) -> int:
+    return found.end() if (found := BLOCK_END.search(text, earliest)) else len(text)
+
+
+def _blocks(text: str, head_end: int) -> Iterator[str]:
+    start = head_end
+    while start < len(text):
+        # A block that is not plain is read with the head, which should add little to it.
+        end = _block_end(text, start + max(BLOCK_SIGNS, 4 * head_end))
+        yield text[start:end]
+        start = end
+
+
+def _plain_numbers(block: str, head: Table, allow_missing: bool) -> Array | None:
+    """The block's numbers, if it is nothing but rows of them laid out as the head is."""
+    if head.decimal == ",":
+        if "." in block or head.delimiter == ",":
+            return None
+        block = block.replace(",", ".")
+    signs = PLAIN_SIGNS + head.delimiter.encode()
+    if np.iscomplexobj(head.numbers):
+        block, signs = block.replace("i", "j"), signs + b"j()"
+    # To an accountant, (5) is -5.
+    if block.encode().translate(None, signs) or ("(" in block and block.count("(") != block.count("j)")):
+        return None
+    lines, delimiter = block.splitlines(), None if head.delimiter == SPACE else head.delimiter
+    try:
+        with warnings.catch_warnings(action="ignore"):  # It warns of a block of blank lines.
+            numbers = np.loadtxt(lines, head.numbers.dtype, comments=None, delimiter=delimiter, ndmin=2)
+    except ValueError:
+        return None
+    numbers = numbers[:, head.skipped :]
+    is_whole = np.isfinite(numbers).all() and (len(numbers) == len(lines) or not allow_missing)
+    return numbers if is_whole and numbers.shape[1] == head.numbers.shape[1] else None

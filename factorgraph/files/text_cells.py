@@ -12,6 +12,10 @@ SIGNS_SHOWN = 40
 REAL_SIGNS = re.compile(r"[0-9eE+\-.\0]*")
 COMPLEX_SIGNS = re.compile(r"[0-9eE+\-.j()\0]*")
 OTHER_SPELLINGS = str.maketrans("iIJdD", "jjjee")
+# Julia writes 2.0im, and 1.5f0 in single precision; Mathematica writes 2*I and 1.5*^-3.
+OTHER_UNIT = re.compile(r"(?<=[0-9.])(?:im| ?\* ?I| I)")
+OTHER_EXPONENT = re.compile(r"(?<=[0-9.])\*\^|(\.[0-9]+)f(?=-?[0-9])")
+IMAGINARY_UNITS = frozenset("ijI")
 SPACED_SIGN = re.compile(r" *([+-]) +| +([+-])")
 INTEGER = re.compile(r"[+-]?[0-9]+")
 MISSING = re.compile(r"[(+-]*(?:(?:nan|inf|infinity)(?:[+\-ij].*)?|na|n/a|n\.a\.|<na>|null|none|missing)|#\S+", re.I)
@@ -30,6 +34,8 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> Array | None:
     try:
         if REAL_SIGNS.fullmatch(text):
             return np.array(text.split("\0"), float)
+        if any(sign in text for sign in "m*If"):
+            text = OTHER_EXPONENT.sub(r"\1e", OTHER_UNIT.sub("j", text))
         text = text.translate(OTHER_SPELLINGS)
         if " " in text:
             text = SPACED_SIGN.sub(r"\1\2", text)
@@ -46,6 +52,11 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> Array | None:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number, with either decimal mark."""
     return parse_numbers([cell], "," if "," in cell else ".") is not None
+
+
+def is_complex(cell: str) -> bool:
+    values = parse_numbers([cell], "," if "," in cell else ".")
+    return values is not None and np.iscomplexobj(values)
 
 
 def is_name(cell: str) -> bool:

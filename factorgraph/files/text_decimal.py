@@ -2,8 +2,9 @@
 
 import re
 
+from .complex_parts import are_complex_parts
 from .errors import Refusal
-from .text_cells import is_name, is_number
+from .text_cells import IMAGINARY_UNITS, MISSING, is_name, is_number
 from .text_header import SIGNS_AND_BITS
 from .text_rows import Row
 
@@ -24,13 +25,13 @@ def rejoin_decimal_commas(rows: list[Row], lines: list[str], decimal: str | None
     if not body or any(len(row.cells) > 3 for row in body):
         return None
     texts = [lines[row.line - 1].strip() for row in body]
-    if not all(is_number(text) and ("," not in text or COMMA_BETWEEN_DIGITS.fullmatch(text)) for text in texts):
+    if not all(map(_may_be_one_cell, texts)):
         return None
     if decimal == ",":
-        return [Row(row.line, [lines[row.line - 1].strip()]) for row in rows]
+        return [row if len(row.cells) == 1 else Row(row.line, [lines[row.line - 1].strip()]) for row in rows]
     if all(len(row.cells) == 2 for row in body) and not any(map(ONLY_IN_DECIMALS.search, texts)):
         above = rows[start - 1].cells if start else []
-        has_two_names = len(above) == 2 and (not above[0] or all(map(is_name, above)))
+        has_two_names = len(above) == 2 and (not above[0] or all(map(is_name, above)) or are_complex_parts(above))
         if has_two_names or all(SIGNS_AND_BITS.issuperset(row.cells) for row in body):
             return None
     line, text = next(((row.line, text) for row, text in zip(body, texts, strict=True) if "," in text), (0, ""))
@@ -39,12 +40,18 @@ def rejoin_decimal_commas(rows: list[Row], lines: list[str], decimal: str | None
     raise Refusal(f"{text!r} may be one number with a decimal comma, or two numbers; {MEND}", line)
 
 
+def _may_be_one_cell(text: str) -> bool:
+    if "," in text:
+        return is_number(text) and COMMA_BETWEEN_DIGITS.fullmatch(text) is not None
+    return is_number(text) or text in IMAGINARY_UNITS or text == '""' or MISSING.fullmatch(text) is not None
+
+
 def decimal_mark(body: list[Row], delimiter: str) -> str:
     """The mark of the first number that has one. Refuses if all such marks might separate thousands."""
     marked = ((row.line, cell) for row in body for cell in row.cells if "." in cell or "," in cell)
-    line, first = next(marked, (0, "."))
-    mark = "," if "," in first else "."
     usual_mark = "," if delimiter == ";" else "."
+    line, first = next(marked, (0, usual_mark))
+    mark = "," if "," in first else "."
     if mark != usual_mark and GROUPED.fullmatch(first) and all(GROUPED.fullmatch(cell) for _, cell in marked):
         raise Refusal(f"{first!r} may have decimals or thousands; pass --decimal {mark} or remove the separators", line)
     return mark

@@ -3,19 +3,21 @@
 import re
 from collections import Counter
 
-from .errors import Refusal
+from .complex_parts import are_complex_parts
+from .errors import MissingValue, Refusal
 from .text_cells import are_integers, counts_from, is_name, is_number, shortened
 from .text_rows import SPACE, Row
 
 SIGNS_AND_BITS = frozenset({"-1", "0", "1", "+1"})
 DATED_TITLE = re.compile(r"\d{4}[\d-]* +[^\W\d]{3}.*")
 HOLDS_NUMBER = re.compile(r"(?:^|[\s=:])[+-]?\d|\d[.,]\d")
+NUMBER_ENDINGS = (*"0123456789.ij)", *(f"{digit}im" for digit in range(10)), "*I")
 RULE = re.compile(r"[-=_*]{3,}")
 
 
 def table_width(rows: list[Row]) -> int:
     """The commonest length of the rows that end in a number; in a tie, that of the later rows."""
-    numeric = [row for row in rows if row.cells[-1][-1] in "0123456789.ij)"]
+    numeric = [row for row in rows if row.cells[-1].endswith(NUMBER_ENDINGS)]
     return Counter(len(row.cells) for row in reversed(numeric or rows)).most_common(1)[0][0]
 
 
@@ -42,7 +44,7 @@ def _is_prose(cells: list[str], width: int) -> bool:
     if width > 1 and len(cells) == 1 and (RULE.fullmatch(cells[0]) or DATED_TITLE.fullmatch(cells[0])):
         return True
     # Beside a label, a row of nothing but missing values still has one name.
-    return names == len(filled) or any(map(is_name, cells[1:]))
+    return names == len(filled) or any(map(is_name, cells[1:])) or are_complex_parts(cells)
 
 
 def _is_header(above: Row, body: list[Row], width: int, delimiter: str, header: bool | None) -> bool:
@@ -65,7 +67,8 @@ def _is_header(above: Row, body: list[Row], width: int, delimiter: str, header: 
     if delimiter == SPACE or header:
         return bool(header)
     if count > width and body[0].padding:
-        raise Refusal(f"the cell under {above.cells[width]!r} is empty; fill it in, or delete the column", body[0].line)
+        cause = f"the cell under {above.cells[width]!r} is empty; fill it in, or delete the column"
+        raise MissingValue(cause, body[0].line)
     if count == width - 1:
         return True
     raise Refusal(

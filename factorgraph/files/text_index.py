@@ -3,12 +3,16 @@
 import re
 
 from .errors import Refusal
-from .text_cells import are_integers, counts_from, is_name
+from .text_cells import IMAGINARY_UNITS, are_integers, counts_from, is_complex, is_name
 from .text_rows import Row
 
 INDEX_NAME = re.compile(r"|unnamed: 0|index|idx|id|row|row\.?names?", re.IGNORECASE)
 # A letter, a date or a time.
 OTHER_LABEL = re.compile(r"[A-Za-z]|\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?|\d\d?:\d\d[\d:.]*")
+
+
+def has_complex(body: list[Row]) -> bool:
+    return any(is_complex(cell) for row in body for cell in row.cells)
 
 
 def has_index(names: list[str], body: list[Row], width: int) -> bool:
@@ -19,6 +23,8 @@ def has_index(names: list[str], body: list[Row], width: int) -> bool:
     is_unnamed = bool(names) and len(names) == width - 1
     if len(names) == width and INDEX_NAME.fullmatch(names[0]):
         return True
+    if len(set(column)) == 1 and column[0] in IMAGINARY_UNITS and not is_unnamed and has_complex(body):
+        return False
     # One word alone could be a typo.
     if (len(body) > 1 or is_unnamed) and all(is_name(cell) or OTHER_LABEL.fullmatch(cell) for cell in column):
         return True

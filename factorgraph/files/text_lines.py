@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its lines, without comments."""
+"""From the bytes of a text file to plain text, and its comments."""
 
 import codecs
 import re
@@ -17,26 +17,28 @@ BINARY_SIGNS = tuple(map(chr, range(ord("\t"))))
 SPREADSHEET_ERROR = r"#(?:N/[ABDV]|NV|I/T|Н/Д|[^\s!?#a-z]{3,12}[!?])(?=[\s,;|\"]|$)"
 COMMENT_LINE = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})[#%]")
 # "5 %" and "5 %;" are percentages, so a comment after % starts with a word.
-TRAILING_COMMENT = re.compile(rf"(?<=[\dij)]) +(?:(?!{SPREADSHEET_ERROR})#|% *[^\W\d])[^\"]*$")
-OCTAVE_SHAPE = re.compile(r"^# (?:ndims|nnz):|^# type: .*(?:diagonal|range|permutation)", re.MULTILINE)
+TRAILING_COMMENT = re.compile(rf"(?:(?<=[\dijI)])|(?<=[\d.]im)) +(?:(?!{SPREADSHEET_ERROR})#|% *[^\W\d])[^\"]*$")
 
 
-def content_lines(data: bytes) -> list[str]:
-    """Every line of the file, with comments blanked so that lines keep their numbers."""
+def plain_text(data: bytes) -> str:
     text = _decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     if any(sign in text for sign in BINARY_SIGNS):
-        raise Refusal("is neither text nor a .npy, .npz or .mat file; unpack it, or save it as one of those")
+        raise Refusal(
+            "is neither text nor in a known binary format; unpack it, save it as .npy, .mat or .xlsx, "
+            "or if it holds raw samples pass --sample-type"
+        )
+    return plain_signs(text)
+
+
+def plain_signs(text: str) -> str:
     for sign, plain in PLAIN_SIGNS.items():
         text = text.replace(sign, plain)
-    # In these formats the comments say what the numbers mean.
-    if text.startswith("%%MatrixMarket"):
-        raise Refusal("is in Matrix Market format; load it with scipy.io.mmread, and save it as .npy or .mat")
-    if "# name: " in text and (text.count("\n# type: ") > 1 or OCTAVE_SHAPE.search(text)):
-        raise Refusal("is in Octave's text format, and not one plain matrix; save it with -v7")
-    return [_without_comment(line) if "#" in line or "%" in line else line for line in text.split("\n")]
+    return text
 
 
-def _without_comment(line: str) -> str:
+def without_comment(line: str) -> str:
+    if "#" not in line and "%" not in line:
+        return line
     return "" if COMMENT_LINE.match(line) else TRAILING_COMMENT.sub("", line)
 
 

@@ -7,16 +7,17 @@ from collections.abc import Iterator
 
 import attrs
 
-from .errors import Refusal
+from .errors import MissingValue, Refusal
 from .text_cells import is_number
 
 SPACE = " "
+ABSENT = "nan"
 LINES_POLLED = 25
 DECLARED_DELIMITER = re.compile(r'"?sep=([^"\w])"?[,;\s]*', re.IGNORECASE)
 QUOTED = re.compile(r'"[^"]*"')
-ENDS_AS_NUMBER = re.compile(r'[\d.][ij]?\)?"?$')
-IMAGINARY = r"[\d.,]+(?:[eE][+-]?\d+)?[ij]"
-SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) *([+-]) +(?={IMAGINARY})")
+ENDS_AS_NUMBER = re.compile(r'(?:[\d.](?:[ij]|im|\*I)?|[+-] ?[ijI])\)?"?$')
+IMAGINARY = r"[\d.,]+(?:(?:[eEf]|\*\^)[+-]?\d+)?(?:[ij]|\*I)"
+SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) *([+-]) +(?={IMAGINARY}|[ijI]\b)")
 DETACHED_IMAGINARY = re.compile(rf"(?<=[\d.]) [+-]{IMAGINARY}")
 
 
@@ -29,7 +30,7 @@ class Row:
     padding: int = 0
 
 
-def split_rows(lines: list[str]) -> tuple[list[Row], str, bool]:
+def split_rows(lines: list[str], allow_missing: bool) -> tuple[list[Row], str, bool]:
     """The rows that are not empty, their delimiter, and whether the file declares it."""
     first = next((index for index, line in enumerate(lines) if line.strip()), 0)
     if declared := DECLARED_DELIMITER.fullmatch(lines[first].lstrip()):
@@ -38,17 +39,31 @@ def split_rows(lines: list[str]) -> tuple[list[Row], str, bool]:
         delimiter = _poll_delimiter(lines)
     if delimiter == SPACE:
         lines = [_single_spaced(line, number) for number, line in enumerate(lines, 1)]
-    rows = list(_rows(lines, delimiter))
-    # A sheet's table need not start in its first column.
+    return without_margin(list(_rows(lines, delimiter, allow_missing))), delimiter, declared is not None
+
+
+def trimmed_row(line: int, cells: list[str], width: int) -> Row:
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(line, cells, width - len(cells))
+
+
+def without_margin(rows: list[Row]) -> list[Row]:
+    """A sheet's table need not start in its first column."""
     margin = min((next((k for k, cell in enumerate(row.cells) if cell), 0) for row in rows), default=0)
-    if margin:
-        rows = [attrs.evolve(row, cells=row.cells[margin:]) for row in rows]
-    return rows, delimiter, declared is not None
+    return [attrs.evolve(row, cells=row.cells[margin:]) for row in rows] if margin else rows
+
+
+def comment_row(line: int, comment: str) -> Row:
+    """A comment as the column names that it may be."""
+    text = comment.strip().lstrip("#%")
+    names = re.split(r"[,;|\t]", text) if re.search(r"[,;|\t]", text) else text.split()
+    return Row(line, [name.strip(' "') for name in names])
 
 
 def _poll_delimiter(lines: list[str]) -> str:
     """The last lines of numbers vote, since titles and headers hold any punctuation."""
-    numeric = [line for line in lines if ENDS_AS_NUMBER.search(line.rstrip(" \t\xa0,;|")[-4:])]
+    numeric = [line for line in lines if ENDS_AS_NUMBER.search(line.rstrip(" \t\xa0,;|")[-5:])]
     voters = (numeric or lines)[-LINES_POLLED:]
     votes = Counter(_delimiter_of(QUOTED.sub("0", line).strip()) for line in reversed(voters))
     return next((delimiter for delimiter, _ in votes.most_common() if delimiter), SPACE)
@@ -69,7 +84,7 @@ def _delimiter_of(line: str) -> str | None:
 
 def _single_spaced(line: str, number: int) -> str:
     line = SPACE.join(filter(None, line.strip().replace("\t", SPACE).split(SPACE)))
-    if "i" in line or "j" in line:
+    if "i" in line or "j" in line or "I" in line:
         line = SPACED_COMPLEX.sub(r"\1", line)
         if detached := DETACHED_IMAGINARY.search(line):
             raise Refusal(
@@ -79,19 +94,19 @@ def _single_spaced(line: str, number: int) -> str:
     return line
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def _rows(lines: list[str], delimiter: str, allow_missing: bool) -> Iterator[Row]:
     # The line ends go back in, so that a quoted cell over two lines does not become one number.
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(number, cells, len(record) - len(cells))
+            row = trimmed_row(number, [cell.strip() for cell in record], len(record))
+            if row.cells:
+                yield row
             elif lines[number - 1].strip() == '""':  # pandas writes this for a missing value in a single column.
-                raise Refusal("the cell is empty; fill it in, or delete the line", number)
+                if not allow_missing:
+                    raise MissingValue("the cell is empty; fill it in, or delete the line", number)
+                yield Row(number, [ABSENT])
             number = reader.line_num + 1
     except csv.Error as error:
         raise Refusal(f"cannot be split into cells ({error}); check its quotes and delimiters", number) from error

@@ -63,6 +63,26 @@ def test_infer_equals_the_library(flags, y, options):
     np.testing.assert_allclose(as_json(f"infer A.csv {flags}")["llr"], fg.infer(MATRIX, y, **options).llr, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["gaps.npy", "gaps.csv"])
+def test_missing_observations_need_a_mask(name):
+    np.save("gaps.npy", np.where(MASK, np.nan, Y))
+    np.savetxt("gaps.csv", np.where(MASK, "", Y.astype(str)), fmt="%s", delimiter=",")
+    refusal = run(f"infer A.csv {name}")
+    assert refusal.exit_code == 2 and "--mask nan" in refusal.stderr
+    expected = fg.infer(MATRIX, np.ma.masked_array(Y, MASK)).llr
+    for mask in ("nan", "mask.csv"):
+        np.testing.assert_allclose(as_json(f"infer A.csv {name} --mask {mask}")["llr"], expected, rtol=1e-6)
+
+
+def test_a_nan_outside_the_mask_is_refused():
+    frame, row = np.argwhere(~MASK)[7]
+    y = Y.copy()
+    y[frame, row] = np.nan
+    np.save("gap.npy", y)
+    outcome = run("infer A.csv gap.npy --mask mask.csv")
+    assert outcome.exit_code == 2 and f"[{frame}, {row}] is nan, and mask.csv does not mask it" in outcome.stderr
+
+
 def test_a_learned_covariance_is_written():
     assert run("infer A.csv y.npy --noise correlated --out out.npz").exit_code == 0
     learned = fg.infer(MATRIX, Y, likelihood=fg.CorrelatedGaussian(), pool=True).likelihood

@@ -12,18 +12,18 @@ import pytest
 from scipy import sparse
 from scipy.io import savemat
 
-from factorgraph.files import FileError, read_array
+from factorgraph.files import FileError, read_array, read_problem
 
 VALUES = np.arange(24).reshape(2, 3, 4)
 SPARSE = np.array([[0, 2.0, 0], [1, 0, 3]])
 
 
 @contextmanager
-def version_73(path):
+def version_73(path, header=b"MATLAB 7.3 MAT-file"):
     with h5py.File(path, "w", userblock_size=512) as file:
         yield file
     with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+        file.write(header.ljust(124) + b"\0\2IM")
 
 
 def save_73(path, values):
@@ -77,7 +77,7 @@ def test_a_file_cut_short_is_refused(tmp_path, name):
             read_array(path)
 
 
-@pytest.mark.parametrize("values", [SPARSE * 1j, sparse.csc_array(SPARSE)])
+@pytest.mark.parametrize("values", [SPARSE * 1j, sparse.csc_array(SPARSE), {"y": SPARSE}])
 def test_damage_to_a_matlab_file_does_not_crash(tmp_path, values):
     path = tmp_path / "A.mat"
     savemat(path, {"A": values})
@@ -107,6 +107,106 @@ def test_sparse_matrices_are_densified_within_the_limit(tmp_path, version):
     np.testing.assert_array_equal(read_array(path), SPARSE, strict=True)
     with pytest.raises(FileError, match="--max-bytes"):
         read_array(path, max_bytes=47)
+    kept = read_array(path, keep_sparse=True)
+    assert isinstance(kept, sparse.csr_array) and kept.toarray().tolist() == SPARSE.tolist()
+
+
+def save_fields(path, version, variables):
+    """Dicts become structs, and lists cells."""
+
+    def for_scipy(value):
+        cell = np.empty(len(value) if isinstance(value, list) else 0, object)
+        cell[:] = value if cell.size else []
+        return cell if cell.size else value
+
+    def write(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for field, inner in value.items():
+                write(node, field, inner)
+        elif isinstance(value, list):
+            links = [write(group.require_group("/#refs#"), f"{name}{k}", item).ref for k, item in enumerate(value)]
+            node, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=np.uint16(list(value.encode()))), "char"
+        else:
+            node, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    if version == "7.3":
+        with version_73(path) as file:
+            for name, value in variables.items():
+                write(file, name, value)
+    else:
+        savemat(path, {name: for_scipy(value) for name, value in variables.items()}, do_compression=version == "7")
+    return path
+
+
+@pytest.mark.parametrize("version", ["6", "7", "7.3"])
+def test_an_array_in_a_struct_can_be_named_and_is_not_passed_over(tmp_path, version):
+    fields = {"note": "hi", "y": SPARSE * 1j, "link": {"H": VALUES}}
+    path = save_fields(tmp_path / "rx.mat", version, {"t": np.arange(3.0), "rx": fields})
+    with pytest.raises(FileError, match=r"rx\.y \(2, 3\).*variable="):
+        read_array(path)
+    assert read_array(path, variable="rx.y").tolist() == (SPARSE * 1j).tolist()
+    assert read_array(path, variable="rx.link.H").tolist() == VALUES.tolist()
+    with pytest.raises(FileError, match="--max-bytes"):
+        read_array(path, variable="rx.y", max_bytes=95)
+
+
+@pytest.mark.parametrize("version", ["6", "7", "7.3"])
+def test_only_what_may_hold_data_stops_a_guess(tmp_path, version):
+    harmless = {"codes": SPARSE, "labels": ["one", "two"], "settings": {"rate": 8.0, "name": "hi"}}
+    assert read_array(save_fields(tmp_path / "A.mat", version, harmless)).tolist() == SPARSE.tolist()
+    path = save_fields(tmp_path / "y.mat", version, {"t": np.arange(3.0), "rx": ["one", np.ones(3)]})
+    with pytest.raises(FileError, match=r"rx \(a cell array, not read\)"):
+        read_array(path)
+    with pytest.raises(FileError, match="rx is a cell array"):
+        read_array(path, variable="rx")
+
+
+def test_a_pickled_dict_stops_a_guess(tmp_path):
+    np.savez(tmp_path / "y.npz", t=np.arange(3), rx={"y": SPARSE})
+    with pytest.raises(FileError, match=r"rx \(an array of objects"):
+        read_array(tmp_path / "y.npz")
+
+
+def opaque_variable(own_class):
+    """How MATLAB begins a string, a table or any other object of a classdef."""
+    names = b"".join(struct.pack("<2I8s", 1, len(name), name) for name in (b"note", b"MCOS", own_class))
+    body = struct.pack("<4I", 6, 8, 17, 0) + names + struct.pack("<2I", 14, 0)
+    return struct.pack("<2I", 14, len(body)) + body
+
+
+def test_arrays_beside_strings_and_objects(tmp_path):
+    path = tmp_path / "link.mat"
+
+    def save(own_class, **arrays):
+        savemat(path, arrays)
+        plain = path.read_bytes()
+        path.write_bytes(plain[:128] + opaque_variable(own_class) + plain[128:])
+        return path
+
+    assert read_array(save(b"string", codes=SPARSE)).tolist() == SPARSE.tolist()
+    matrix, y = read_problem(save(b"table", H=SPARSE, y=[1.5, 2]), path)
+    assert (matrix.tolist(), y.tolist()) == (SPARSE.tolist(), [1.5, 2])
+    with pytest.raises(FileError, match=r"note \(an object, not read\)"):
+        read_array(save(b"table", t=[1, 2]))
+
+
+def test_version_73_with_an_early_header_and_open_elsewhere(tmp_path):
+    with version_73(tmp_path / "A.mat", b"MATLAB 7.0 MAT-file, HDF5 schema 0.05") as file:
+        file["A"] = SPARSE.T
+    with h5py.File(tmp_path / "A.mat", "r"):
+        assert read_array(tmp_path / "A.mat").tolist() == SPARSE.tolist()
+
+
+def test_a_wrong_checksum_is_refused(tmp_path):
+    path = saved(tmp_path, "v7.mat", VALUES)
+    path.write_bytes(path.read_bytes()[:-4] + bytes(4))
+    with pytest.raises(FileError, match="damaged"):
+        read_array(path)
 
 
 def test_a_huge_declared_array_is_not_loaded(tmp_path):

@@ -1,6 +1,7 @@
 """A matrix and its observations arrive in the library's convention."""
 
 import doctest
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -93,6 +94,40 @@ def test_an_option_that_only_one_file_needs(observations_header):
     np.savetxt("A.csv", MATRIX, delimiter=",", header="0,1,2", comments="")
     np.savetxt("y.csv", FRAME, header=observations_header, comments="")
     assert_problem(read_problem("A.csv", "y.csv", header=True), MATRIX, FRAME)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        *[(f"y\n1.5\n{cell}\n# note\n3\n4\n\n", {}) for cell in ("NaN", "NA", "#N/A", '""', "")],
+        ("1,5\nNA\n3\n4\n", {"decimal": ","}),
+        ("1.5,,3,4\n", {}),
+        (",y\n0,1.5\n1,\n2,3\n3,4\n", {}),
+        ("I,Q\n1.5,0\n,\n3,0\n4,0\n", {}),
+    ],
+)
+def test_a_missing_observation_keeps_its_place(text, options):
+    np.save("A.npy", MATRIX)
+    Path("y.csv").write_text(text)
+    with pytest.raises(FileError, match="--mask nan"):
+        read_problem("A.npy", "y.csv", **options)
+    np.testing.assert_array_equal(read_problem("A.npy", "y.csv", allow_missing=True, **options)[1], [1.5, np.nan, 3, 4])
+
+
+def test_missing_last_cells_and_whole_frames():
+    np.save("A.npy", MATRIX)
+    Path("y.csv").write_text("a,b,c,d\n1.5,2,3,\n,,,\n\n5,6,,\n")
+    expected = [[1.5, 2, 3, np.nan], [np.nan] * 4, [5, 6, np.nan, np.nan]]
+    np.testing.assert_array_equal(read_problem("A.npy", "y.csv", allow_missing=True)[1], expected)
+
+
+def test_only_observations_may_be_missing_and_a_typo_never():
+    with pytest.raises(FileError, match=r"A\[0, 0\] is nan; replace it with a number$"):
+        read({"A": MATRIX * np.nan, "y": FRAME}, allow_missing=True)
+    np.save("A.npy", MATRIX)
+    Path("y.csv").write_text("1.5,NA,3x,4\n")
+    with pytest.raises(FileError, match="'3x' in column 3"):
+        read_problem("A.npy", "y.csv", allow_missing=True)
 
 
 @pytest.mark.parametrize("function", [read_array, read_problem, to_json])

@@ -96,15 +96,61 @@ def test_forms_of_one_table(read, form):
         "1 + 2i, -0.5 - 1i\n3 + 0i, 0 + 4i\n",
         "   1.0 + 2.0i  -0.5 - 1.0i\n   3.0 + 0.0i   0.0 + 4.0i\n",
         "1+2i;-0,5-i\n3;4i\n",
+        "1.0 + 2.0im\t-0.5 - 1.0im\n3.0 + 0.0im\t0.0 + 4.0im\n",
+        "1.0 + 2.0im -0.5 - 1.0im\n3.0 + 0.0im 0.0 + 4.0im\n",
+        "1.0f0 + 2.0f0im,-5.0f-1 - 1.0f0im\n3 + 0im,0 + 4im\n",
+        "# name: A\n# type: complex matrix\n# rows: 2\n# columns: 2\n (1,2) (-0.5,-1)\n (3,0) (0,4)\n",
+        '"1 + 2*I","-5.*^-1 - I"\n3,"4*I"\n',
+        "1. + 2.*I  -0.5 - I\n3  4*I\n",
     ],
 )
 def test_complex_values(read, text):
     assert read(text).tolist() == [[1 + 2j, -0.5 - 1j], [3, 4j]]
 
 
+@pytest.mark.parametrize("header", ["I,Q", "y_real,y_imag", "Re(y),Im(y)", "yRe,yIm", "In-phase,Quadrature", "r,i"])
+@pytest.mark.parametrize("layout", ["{}\n1,5\n7,2\n", "{}\nV,V\n1,5\n7,2\n", ",{}\n0,1,5\n1,7,2\n"])
+def test_named_parts_are_one_complex_column(read, header, layout):
+    assert read(layout.format(header)).tolist() == [[1 + 5j], [7 + 2j]]
+    assert read(layout.format(header), complex_columns=False).tolist() == [[1, 5], [7, 2]]
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("I0,Q0,I1,Q1", [0.5 + 2j, 3 + 4j]),
+        ("re,im,re,im", [0.5 + 2j, 3 + 4j]),
+        ("# h1_re h1_im h2_re h2_im", [0.5 + 2j, 3 + 4j]),
+        ("Q_a,I_a,Q_b,I_b", [2 + 0.5j, 4 + 3j]),
+        ("real 1,real 2,imag 1,imag 2", [0.5 + 3j, 2 + 4j]),
+        ("i,k,m,q", [0.5, 2, 3, 4]),
+        ("symbol,estimate_real,estimate_imag,llr", [0.5, 2, 3, 4]),
+    ],
+)
+def test_several_pairs_of_parts(read, header, expected):
+    assert read(f"{header}\n0.5,2,3,4\n").tolist() == [expected]
+
+
+def test_parts_beside_another_column_are_refused(read):
+    text = "t,I,Q\n0.1,1,2\n0.2,3,4\n"
+    with pytest.raises(FileError, match=r"'t' has no partner.*--index-column.*--no-complex-columns"):
+        read(text)
+    assert read(text, index_column=True).tolist() == [[1 + 2j], [3 + 4j]]
+
+
+def test_unnamed_parts_are_joined_when_asked(read):
+    assert read(CLEAN, complex_columns=True).tolist() == [[1.5 - 2j], [0.25 + 4j], [-3 + 0.5j]]
+    with pytest.raises(FileError, match="odd number of columns"):
+        read("1.5,2,3\n", complex_columns=True)
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ("2i\n1+i\ni\n-i\n3\n", [[2j], [1 + 1j], [1j], [-1j], [3]]),
+        ("i,1+i\ni,2\n", [[1j, 1 + 1j], [1j, 2]]),
+        ("1 + I\nI\n-I\n", [[1 + 1j], [1j], [-1j]]),
+        ("i,r\n7,0.5\n", [[7, 0.5]]),
         ("1,-1\n-1,1\n", [[1, -1], [-1, 1]]),
         ("1,1\n-1,1\n", [[1, 1], [-1, 1]]),
         ("0,1\n1,0\n1,1\n", [[0, 1], [1, 0], [1, 1]]),
@@ -131,6 +177,7 @@ def test_small_tables_need_no_options(read, text, expected):
         ("1.234;5\n7;2.500\n", "decimal", {".": [[1.234, 5], [7, 2.5]]}),
         ("0,1,2\n5,6,7\n", "header", {True: [[5, 6, 7]], False: [[0, 1, 2], [5, 6, 7]]}),
         ("Run 3\n0.5\n", "header", {True: [[0.5]]}),
+        ("i\n2i\n", "header", {True: [[2j]], False: [[1j], [2j]]}),
         ("0\n0.5\n", "header", {True: [[0.5]], False: [[0], [0.5]]}),
         ("gain,400\n0.5,2\n3,4\n", "header", {True: [[0.5, 2], [3, 4]]}),
         ("a,b\n1,5,2,5\n", "header", {True: [[1, 5, 2, 5]]}),
@@ -168,8 +215,9 @@ def test_an_option_settles_each_ambiguity(read, text, option, readings):
         ("1,5;2\n3.5;4\n", "line 2: '3.5' in column 1 does not have the decimal mark ','"),
         ('"1,234.5",2\n3,4\n', "line 1: .*thousands"),
         ("1 +2i\n3 -4i\n", r"line 1: '\+2i' may or may not"),
+        ("1.5\ni\n2\n", "line 2: 'i' in column 1 is not a number"),
+        ("(1,2)\n(3,4)\n", "line 1"),
         ("1.0e+03 *\n1.5 2 3\n4 5 6\n", "line 1"),
-        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "Matrix Market"),
         ("# name: A\n# type: matrix\n1 5\n# name: y\n# type: matrix\n3 4\n", "Octave"),
         ("a,b\n", "line 1: this is not a row of numbers"),
         ("# nothing\n", "holds no numbers"),

@@ -1,0 +1,70 @@
+"""The options of `factorgraph infer` that say how to read its files."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import attrs
+import click
+
+from .. import files
+from ..files.frames import Problem
+from ..numerics.arrays import Array
+
+#: A .npy matrix of more bytes stays on disk.
+MAP_ABOVE = 64 * 2**20
+OPTIONS = (
+    click.option("--matrix-variable", metavar="NAME", help="The matrix's name in a file of several: H, rx.H, a sheet."),
+    click.option("--observations-variable", metavar="NAME", help="The observations' name there."),
+    click.option("--frame-axis", type=click.Choice(["first", "last"]), help="Where the files keep their frames."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text files."),
+    click.option("--header/--no-header", default=None, help="Whether a text file's first row is a header."),
+    click.option("--index-column/--no-index-column", default=None, help="Whether its first column is an index."),
+    click.option(
+        "--complex-columns/--no-complex-columns", default=None, help="Whether its columns are real and imaginary parts."
+    ),
+    click.option("--sample-type", metavar="TYPE", help="The observations are raw samples: cf32, ci16, cu8, rf32, ..."),
+    click.option(
+        "--max-bytes", type=int, help=f"Refuse larger arrays.  [default: {files.MAX_BYTES}, but any .npy matrix]"
+    ),
+)
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(OPTIONS):
+        command = option(command)
+    return command
+
+
+@attrs.frozen(kw_only=True)
+class Reading:
+    matrix_variable: str | None
+    observations_variable: str | None
+    frame_axis: str | None
+    decimal: str | None
+    header: bool | None
+    index_column: bool | None
+    complex_columns: bool | None
+    sample_type: str | None
+    max_bytes: int | None
+
+    def problem(self, matrix: Path, observations: Path, allow_missing: bool) -> Problem:
+        return files.read_problem(
+            matrix,
+            observations,
+            allow_missing=allow_missing,
+            keep_sparse=True,
+            map_above=MAP_ABOVE,
+            **attrs.asdict(self),
+        )
+
+    def array(self, path: Path) -> Array:
+        """A file that goes with the problem, such as a mask. Only its header can make its columns complex."""
+        values: Array = files.read_array(
+            path,
+            decimal=self.decimal,
+            header=self.header,
+            index_column=self.index_column,
+            complex_columns=None if self.complex_columns else self.complex_columns,
+            max_bytes=files.MAX_BYTES if self.max_bytes is None else self.max_bytes,
+        )
+        return values
