@@ -52,9 +52,7 @@ def open_contents(path: Path, options: ReadOptions) -> AbstractContextManager[Co
         return nullcontext(matlab_variables(path, limit))
     if signature.startswith(OLD_OFFICE):
         raise Refusal("is an .xls workbook, or one with a password; save it as a plain .xlsx")
-    # Dropping what is not ASCII finds the banner in any encoding.
-    is_compressed = signature.startswith(tuple(DECOMPRESSORS)) and name.endswith((".gz", ".bz2"))
-    if is_compressed or BANNER.match(signature.replace(b"\0", b"").decode("ascii", "ignore")):
+    if _is_matrix_market(name, signature):
         return nullcontext(matrix_market_variables(path, signature, limit))
     check_size("the text", path.stat().st_size, limit)
     # A table's shape is known only once it is read.
@@ -71,6 +69,15 @@ def _signature(path: Path) -> bytes:
     if not signature:
         raise Refusal("is empty; save it again")
     return signature
+
+
+def _is_matrix_market(name: str, signature: bytes) -> bool:
+    if signature.startswith(tuple(DECOMPRESSORS)) and name.endswith((".gz", ".bz2")):
+        return True
+    # Dropping what is not ASCII finds the banner in any encoding.
+    start = signature.replace(b"\0", b"").decode("ascii", "ignore")
+    # Its entries would pass for a table of three columns, so a misplaced banner counts too.
+    return BANNER.match(start) is not None or ("MatrixMarket" in start and name.endswith(".mtx"))
 
 
 def _is_hdf5(path: Path) -> bool:

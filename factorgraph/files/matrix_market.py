@@ -43,7 +43,9 @@ def matrix_market_variables(path: Path, signature: bytes, max_bytes: int) -> Con
         text = plain_text(read_within(stream, "the text", max_bytes)) + "\n"
     banner, head = BANNER.match(text), HEAD.match(text)
     if banner is None or head is None:
-        raise Refusal("is compressed, and not in Matrix Market format; unpack it")
+        raise Refusal(
+            "does not begin with %%MatrixMarket; correct its first line, or if it is another format unpack it"
+        )
     header = b"%%MatrixMarket" + re.sub(r"\n\s*", "\n", text[banner.end() : head.end()]).encode()
     with decoding("a Matrix Market file"):
         rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(header))

@@ -1,5 +1,6 @@
 """Samples from a radio: SigMF recordings, and raw files of a stated sample type."""
 
+import json
 import re
 import tarfile
 import warnings
@@ -13,6 +14,7 @@ import numpy as np
 from .complex_parts import join_parts
 from .errors import Refusal, decoding, needing
 from .limits import check_size
+from .text_lines import decode
 from .variables import UNNAMED, Array, Contents, Variable
 
 SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
@@ -28,36 +30,45 @@ def sigmf_variables(path: Path, max_bytes: int) -> Contents:
     with needing("sigmf", extra="sigmf"):
         from sigmf import sigmffile
 
-    if path.suffix in SIGMF_PAIR:
-        metadata = path.with_suffix(".sigmf-meta")
-        if not metadata.is_file():
-            raise Refusal(f"has no {metadata.name} beside it; put it there, or pass --sample-type")
-        check_size("the metadata", metadata.stat().st_size, max_bytes)
-    else:
-        check_size("the unpacked archive", _unpacked_size(path), max_bytes)
     # The library only warns of a recording that is cut short.
     with decoding("a SigMF recording"), warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", "Data source")
-        recording = sigmffile.fromfile(str(path))
+        if path.suffix in SIGMF_PAIR:
+            metadata = _metadata(path.with_suffix(".sigmf-meta"), max_bytes)
+            samples = sigmffile.get_dataset_filename_from_metadata(path, metadata)
+            recording = sigmffile.SigMFFile(metadata, samples, skip_checksum="core:sha512" not in metadata["global"])
+        else:
+            check_size("the unpacked archive", _unpacked_size(path), max_bytes)
+            recording = sigmffile.fromarchive(str(path))
     source = recording.data_file or recording.data_buffer
     if source is None:
         raise Refusal(f"has no {path.with_suffix('.sigmf-data').name} beside it; put it there")
     if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
         raise Refusal("has headers between its samples; save the captures without them")
+    channels = recording.get_global_field("core:num_channels", 1)
     # Its read_samples would rescale integers and round doubles to single precision.
-    size = recording.sample_count * recording.get_sample_size() * recording.num_channels
+    size = recording.sample_count * recording.get_sample_size() * channels
     sample_type = recording.get_global_field("core:datatype")
-    return _samples(source, sample_type, recording.data_offset, size, recording.num_channels)
+    return _samples(source, sample_type, recording.data_offset, size, channels)
+
+
+def _metadata(path: Path, max_bytes: int) -> Any:
+    if not path.is_file():
+        raise Refusal(f"has no {path.name} beside it; put it there, or pass --sample-type")
+    check_size("the metadata", path.stat().st_size, max_bytes)
+    metadata = json.loads(decode(path.read_bytes()).removeprefix("\ufeff"))
+    if len(Path(metadata["global"].get("core:dataset") or "").parts) > 1:
+        raise Refusal("names samples in another folder; put them beside it, and correct core:dataset")
+    return metadata
 
 
 def _unpacked_size(path: Path) -> int:
-    with decoding("a SigMF archive"):
-        if path.suffix.lower() == ".zip":
-            with zipfile.ZipFile(path) as archive:
-                sizes = [(member.filename, member.file_size) for member in archive.infolist()]
-        else:
-            with tarfile.open(path) as tar:
-                sizes = [(member.name, member.size) for member in tar]
+    if path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            sizes = [(member.filename, member.file_size) for member in archive.infolist()]
+    else:
+        with tarfile.open(path) as tar:
+            sizes = [(member.name, member.size) for member in tar]
     if sum(name.endswith(".sigmf-meta") for name, _ in sizes) > 1:
         raise Refusal("holds several recordings; unpack it, and name one")
     return sum(size for _, size in sizes)
@@ -85,4 +96,6 @@ def _samples(source: Any, sample_type: str, offset: int, size: int, channels: in
 def _load(source: Any, stored: np.dtype[Any], offset: int, shape: tuple[int, ...]) -> Array:
     buffer = np.memmap(source, mode="r") if isinstance(source, Path) else source.getbuffer()
     values = np.ndarray(shape, stored, buffer, offset)
+    if values.dtype.kind == "u":  # A converter's zero is the middle of its range.
+        values = (values - 2 ** (8 * values.itemsize - 1)).astype(f"i{values.itemsize}")
     return join_parts(values[..., 0], values[..., 1]) if stored.shape else values.copy()

@@ -21,7 +21,7 @@ TRAILING_COMMENT = re.compile(rf"(?:(?<=[\dijI)])|(?<=[\d.]im)) +(?:(?!{SPREADSH
 
 
 def plain_text(data: bytes) -> str:
-    text = _decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
+    text = decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     if any(sign in text for sign in BINARY_SIGNS):
         raise Refusal(
             "is neither text nor in a known binary format; unpack it, save it as .npy, .mat or .xlsx, "
@@ -42,7 +42,7 @@ def without_comment(line: str) -> str:
     return "" if COMMENT_LINE.match(line) else TRAILING_COMMENT.sub("", line)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     for marks, encoding in BYTE_ORDER_MARKS:
         if data.startswith(marks):
             with decoding(f"{encoding.upper()} text"):

@@ -3,8 +3,10 @@
 import bz2
 import gzip
 import json
+import re
 import sys
 import tarfile
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -76,6 +78,13 @@ def test_a_sheet_reads_as_its_text_would(rows):
         assert read_array(workbook(data=rows, notes=[["By hand"]]), decimal=decimal).tolist() == TABLE.tolist()
 
 
+def test_a_formula_gives_its_saved_value():
+    with zipfile.ZipFile(workbook(data=[[1.5, "=2*A1"]])) as source, zipfile.ZipFile("saved.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>3</v>", source.read(name)))
+    assert read_array("saved.xlsx").tolist() == [[1.5, 3]]
+
+
 def test_sheets_are_variables():
     path = workbook(H=TABLE.tolist(), y=[["I", "Q"], *PARTS.reshape(3, 2).tolist()], gaps=[[1.5], [], ["2i"]])
     assert read_problem(path, path)[1].tolist() == SAMPLES.tolist()
@@ -143,6 +152,12 @@ def test_faults_in_matrix_market(text, message):
         read_array("A.mtx.gz", keep_sparse=True, max_bytes=10_000)
 
 
+def test_a_misplaced_banner_does_not_make_a_table():
+    Path("A.mtx").write_text(f"Saved on Monday\n{REAL_GENERAL}2 2 1\n1 1 5\n")
+    with pytest.raises(FileError, match="does not begin with %%MatrixMarket"):
+        read_array("A.mtx")
+
+
 def recording(stored, sample_type, **fields):
     stored.tofile("rx.sigmf-data")
     described = {"core:datatype": sample_type, "core:version": "1.0.0"} | {f"core:{k}": v for k, v in fields.items()}
@@ -156,11 +171,12 @@ def recording(stored, sample_type, **fields):
         ("cf32_le", PARTS.astype("<f4"), SAMPLES.astype(np.complex64)),
         ("cf64_be", (PARTS / 3).astype(">f8"), (PARTS / 3).view(complex)),
         ("ci16_le", -PARTS.astype("<i2"), -SAMPLES.astype(np.complex64)),
-        ("cu8", PARTS.astype("u1"), SAMPLES.astype(np.complex64)),
+        ("cu8", (128 - PARTS).astype("u1"), -SAMPLES.astype(np.complex64)),
+        ("ru16_be", np.array([0, 32768, 65535], ">u2"), np.int16([-32768, 0, 32767])),
         ("ri32_be", PARTS.astype(">i4"), PARTS.astype(np.int32)),
     ],
 )
-def test_samples_are_read_as_stored(sample_type, stored, expected):
+def test_samples_keep_their_scale_and_precision(sample_type, stored, expected):
     recording(stored, sample_type)
     stored.tofile("rx.bin")
     for name, mode in (("all.sigmf", "w"), ("all.sigmf.gz", "w:gz")):
@@ -179,7 +195,18 @@ def test_the_channels_of_a_recording_are_columns():
     assert read_array("rx.sigmf-meta").tolist() == [[1j, 2 + 3j], [4 + 5j, 6 + 7j], [8 + 9j, 10 + 11j]]
 
 
+def test_metadata_from_an_editor_and_samples_under_a_header():
+    recording(np.arange(8, dtype="i1"), "ci8", dataset="rx.bin", trailing_bytes=2)
+    Path("rx.sigmf-data").rename("rx.bin")
+    text = Path("rx.sigmf-meta").read_text().replace('start": 0', 'start": 0, "core:header_bytes": 2')
+    Path("rx.sigmf-meta").write_text(text, "utf-8-sig")
+    assert read_array("rx.sigmf-meta").tolist() == [2 + 3j, 4 + 5j]
+
+
 def test_faults_in_a_recording():
+    recording(PARTS, "cf64_le", dataset="../rx.bin")
+    with pytest.raises(FileError, match="another folder"):
+        read_array("rx.sigmf-meta")
     for stored, fields, message in [(PARTS, {"sha512": "0" * 128}, "hash"), (PARTS[:-1], {}, "cut short")]:
         recording(stored, "cf64_le", **fields)
         with pytest.raises(FileError, match=message):
