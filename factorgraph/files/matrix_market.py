@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .text_lines import plain_text
 from .variables import UNNAMED, ArrayOrSparse, Contents, Variable
 
 BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
-DECOMPRESSORS: dict[bytes, Callable[..., IO[bytes]]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
+DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 #: The banner, the comments and the line of sizes.
 HEAD = re.compile(r"(?:[ \t]*(?:%.*)?\n)*+.*\n")
 FILLED_LINE = re.compile(r"\n[ \t]*+\S")
