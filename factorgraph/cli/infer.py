@@ -13,10 +13,11 @@ from ..backends import BACKENDS
 from ..experiments.tables import aligned, cell
 from ..files.atomic import check_destination
 from ..likelihoods import Gaussian, Likelihood
-from ..priors import Binary, Constellation
+from ..priors import ContinuousPrior, SpikeAndSlab
 from ..scheduler.request import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from . import options
 from .noise import Noise, Reader, noise_options
+from .priors import Symbols, prior_options
 from .reading import Reading, reading_options
 
 FIELDS = (
@@ -32,16 +33,14 @@ FIELDS = (
     "kept_share",
     "stability",
 )
+CONTINUOUS_FIELDS = (*(name for name in FIELDS if name not in ("llr", "extrinsic")), "variance")
 SYMBOLS_SHOWN = 10
 
 
 @click.command()
 @click.argument("matrix", type=options.FILE)
 @click.argument("observations", type=options.FILE)
-@click.option(
-    "--modulation", "--prior", "modulation", default="bpsk", show_default=True, help="bpsk, qpsk, qam16, psk8, pam4, …"
-)
-@click.option("--prior-llr", type=options.FILE, help="A file of prior LLRs, shaped as the output llr.")
+@prior_options
 @noise_options
 @click.option(
     "--ansatz",
@@ -66,8 +65,6 @@ SYMBOLS_SHOWN = 10
 def infer(
     matrix: Path,
     observations: Path,
-    modulation: str,
-    prior_llr: Path | None,
     ansatz: str | None,
     out: Path | None,
     plot: Path | None,
@@ -76,23 +73,24 @@ def infer(
 ) -> None:
     """Recover the symbols b from files that hold a MATRIX A and noisy OBSERVATIONS of A·b."""
     noise = Noise(**{name: settings.pop(name) for name in attrs.fields_dict(Noise)})
-    inputs = [path for path in (matrix, observations, prior_llr, *noise.files) if path is not None]
+    symbols = Symbols(**{name: settings.pop(name) for name in attrs.fields_dict(Symbols)})
+    inputs = [path for path in (matrix, observations, symbols.prior_llr, *noise.files) if path is not None]
     if out is not None:
         files.check_output(out, inputs)
     check_destination("--plot", plot, options.PICTURES, inputs)
-    prior: Binary | Constellation = Constellation.named(modulation)
-    prior = Binary() if len(prior.points) == 2 else prior
+    prior = symbols.named()
     reading = Reading(**{name: settings.pop(name) for name in attrs.fields_dict(Reading)})
     arrays = reading.problem(matrix, observations, allow_missing=noise.mask is not None)
     frames = np.broadcast_shapes(arrays[0].shape[:-2], arrays[1].shape[:-1])
     reader = Reader(reading.array, (*frames, arrays[1].shape[-1]), reading.frame_axis)
     y, likelihood = noise.masked(np.broadcast_to(arrays[1], reader.shape), reader), noise.likelihood(reader)
-    if prior_llr is not None:
-        llr = reading.array(prior_llr)
-        prior = prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (arrays[0].shape[-1], 1) else llr)
+    prior = symbols.with_llr(prior, reading.array, arrays[0].shape[-1])
     settings |= {"history": plot is not None, "pool": settings["pool"] or noise.pools}
     result = scheduler.infer(arrays[0], y, prior=prior, likelihood=likelihood, ansatz=ansatz, **settings)
-    fields = {name: getattr(result, name) for name in FIELDS}
+    is_continuous = isinstance(prior, ContinuousPrior)
+    fields = {name: getattr(result, name) for name in (CONTINUOUS_FIELDS if is_continuous else FIELDS)}
+    if isinstance(prior, SpikeAndSlab):
+        fields |= _of_slab(result)
     if noise.pools and (out is None or out.suffix.lower() != ".csv"):  # CSV has one row a symbol.
         learned = result.likelihood
         fields |= (
@@ -109,13 +107,21 @@ def infer(
     # Printing comes last, since a closed pipe or a narrow encoding must not cost the files.
     learned = np.ravel(np.array(result.likelihood, object))
     notes = {"reason": result.reason, "warnings": result.warnings, "likelihood": [repr(item) for item in learned]}
-    click.echo(files.to_json(fields | notes) if as_json else _table(result, learned[0]))
+    click.echo(files.to_json(fields | notes) if as_json else _table(result, learned[0], is_continuous))
 
 
-def _table(result: scheduler.Result, likelihood: Likelihood) -> str:
+def _of_slab(result: scheduler.Result) -> dict[str, Any]:
+    """Its two parameters, for each frame."""
+    priors = np.broadcast_to(np.array(result.prior, object), np.shape(result.converged))
+    names = {"density": "density", "slab_variance": "variance"}
+    return {key: np.reshape([getattr(one, name) for one in priors.flat], priors.shape) for key, name in names.items()}
+
+
+def _table(result: scheduler.Result, likelihood: Likelihood, is_continuous: bool) -> str:
     frames, symbols = np.size(result.converged), result.estimate.shape[-1]
     estimate, mean = (values.reshape(frames, symbols)[0] for values in (result.estimate, result.mean))
-    llr, several = result.llr.reshape(frames, symbols, -1)[0], frames > 1
+    name, several = "variance" if is_continuous else "llr", frames > 1
+    doubts = getattr(result, name).reshape(frames, symbols, -1)[0]
     noise = None if result.noise_variance is None else float(np.mean(result.noise_variance))
     summary = [
         ["backend", f"{result.backend} ({result.reason})"],
@@ -134,9 +140,11 @@ def _table(result: scheduler.Result, likelihood: Likelihood) -> str:
         summary.append(["weight kept", f"{np.mean(result.kept_share):.1%}" + " on average" * several])
     if not isinstance(likelihood, Gaussian):
         summary.append(["likelihood", repr(likelihood)])
-    rows = [["symbol", "estimate", "mean", "llr"]]
+    if is_continuous:
+        summary.append(["prior", repr(np.ravel(np.array(result.prior, object))[0])])
+    rows = [["symbol", "estimate", "mean", name]]
     rows += [
-        [str(k), cell(estimate[k]), cell(mean[k]), " ".join(map(cell, llr[k]))]
+        [str(k), cell(estimate[k]), cell(mean[k]), " ".join(map(cell, doubts[k]))]
         for k in range(min(symbols, SYMBOLS_SHOWN))
     ]
     shown = f"\n(the first {len(rows) - 1} of {frames * symbols:,} symbols; --out or --json gives them all)"

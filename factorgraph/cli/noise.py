@@ -26,7 +26,7 @@ from . import options
 
 KINDS = ("auto", "gaussian", "mixture", "laplace", "student-t", "probit", "row-levels", "correlated")
 MASK_INVALID = "nan"
-OPTIONS = (
+noise_options = options.together(
     click.option(
         "--noise",
         default="auto",
@@ -52,12 +52,6 @@ OPTIONS = (
         help="A file shaped as the observations: 1 where one is missing, else 0. nan masks all that are not finite.",
     ),
 )
-
-
-def noise_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(OPTIONS):
-        command = option(command)
-    return command
 
 
 @attrs.frozen(kw_only=True)

@@ -5,7 +5,7 @@ import types
 import typing
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, Literal
 
@@ -32,6 +32,11 @@ def _all_cores() -> int:
 
 
 workers = click.option("--workers", type=int, default=_all_cores, help="Worker processes.  [default: one a core]")
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several options as one decorator, listed in this order."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(decorators), command)
 
 
 def shows_progress() -> bool:

@@ -1,6 +1,5 @@
 """The options of `factorgraph infer` that say how to read its files."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import attrs
@@ -9,10 +8,11 @@ import click
 from .. import files
 from ..files.frames import Problem
 from ..numerics.arrays import Array
+from . import options
 
 #: A .npy matrix of more bytes stays on disk.
 MAP_ABOVE = 64 * 2**20
-OPTIONS = (
+reading_options = options.together(
     click.option("--matrix-variable", metavar="NAME", help="The matrix's name in a file of several: H, rx.H, a sheet."),
     click.option("--observations-variable", metavar="NAME", help="The observations' name there."),
     click.option("--frame-axis", type=click.Choice(["first", "last"]), help="Where the files keep their frames."),
@@ -27,12 +27,6 @@ OPTIONS = (
         "--max-bytes", type=int, help=f"Refuse larger arrays.  [default: {files.MAX_BYTES}, but any .npy matrix]"
     ),
 )
-
-
-def reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(OPTIONS):
-        command = option(command)
-    return command
 
 
 @attrs.frozen(kw_only=True)

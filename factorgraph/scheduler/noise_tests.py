@@ -19,6 +19,8 @@ HARMLESS_MISFIT = 2.0
 FROZEN = 0.05
 #: An offset with this share of the residuals' power costs about a decibel.
 HARMFUL_OFFSET = 0.2
+#: Where the residuals have this many times the signal's power the answer is of no use, and a hint costs little.
+DROWNED, DROWNED_FALSE_ALARM = 20, 0.03
 
 
 def too_noisy(backend: Backend, part: Part) -> Array:
@@ -66,11 +68,15 @@ def has_offset(backend: Backend, part: Part) -> Array:
     # Where u is not kept, its mean is small beside an offset that matters.
     residual = y - u if u.size else y
     power = np.vecdot(residual, residual) + 1e3 * rows * take_frames(observed.floor, part.numbers)[:, 0]
-    share = np.square(residual @ np.ones(y.shape[1], y.dtype)) / (rows * power)
+    parts = backend.graph.shape[0] // backend.graph.matrix.shape[-2]  # The two parts of y have their own offsets.
+    sums = residual @ np.tile(np.eye(parts, dtype=y.dtype), (y.shape[1] // parts, 1))
+    share = np.vecdot(sums, sums) * parts / (rows * power)
     if not (share > HARMFUL_OFFSET).any():
         return np.zeros(1, bool)
-    by_chance = special.betaincinv(0.5, np.maximum(rows - 1, 1) / 4, 1 - FALSE_ALARM)
-    return np.asarray(share > np.maximum(by_chance, HARMFUL_OFFSET))
+    is_drowned = power > DROWNED * rows * take_frames(observed.signal_power, part.numbers)[:, 0]
+    false_alarm = np.where(is_drowned, DROWNED_FALSE_ALARM, FALSE_ALARM)
+    by_chance = special.betaincinv(parts / 2, np.maximum(rows - parts, 1) / np.where(is_drowned, 2, 4), 1 - false_alarm)
+    return np.asarray((share > np.maximum(by_chance, HARMFUL_OFFSET)) & (rows > parts))
 
 
 def has_outlier(backend: Backend, part: Part) -> Array:

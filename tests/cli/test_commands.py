@@ -171,3 +171,37 @@ def test_bad_input_gets_one_line_and_status_2(line, cause):
     outcome = run(line)
     assert (outcome.exit_code, outcome.stdout, outcome.stderr.count("\n")) == (2, "", 1)
     assert cause in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "prior"),
+    [
+        ("spike-and-slab", fg.SpikeAndSlab()),
+        ("spike-and-slab --density 0.2 --slab-variance 2", fg.SpikeAndSlab(0.2, 2)),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["csv", "npz", "mat"])
+def test_a_sparse_signal(flags, prior, suffix):
+    y = MATRIX @ (SYMBOLS * (np.arange(30) % 5 == 0)) + (Y - MATRIX @ SYMBOLS)
+    np.save("y.npy", y)
+    printed, result = as_json(f"infer A.npy y.npy --prior {flags} --out x.{suffix}"), fg.infer(MATRIX, y, prior=prior)
+    assert printed["estimate"] == pytest.approx(result.estimate) and printed["variance"] == pytest.approx(
+        result.variance
+    )
+    assert printed["density"] == pytest.approx(result.prior.density) and "llr" not in printed
+    assert suffix != "csv" or "SpikeAndSlab(" in run(f"infer A.npy y.npy --prior {flags} --plot x.png").stdout
+
+
+def test_a_prior_of_your_own_and_flags_that_do_not_go_with_it():
+    assert as_json("infer A.npy y.csv --prior factorgraph:Binary")["estimate"] == SYMBOLS.tolist()
+    for flags, words in (
+        ("--density 0.1", "spike-and-slab"),
+        ("--prior spike-and-slab --prior-llr y.csv", "constellation"),
+    ):
+        assert words in run(f"infer A.npy y.csv {flags}").stderr
+
+
+def test_the_sensing_model():
+    assert as_json("theory sensing")["mse"] == pytest.approx(0.00286962, rel=1e-5)
+    (row,) = as_json("simulate sensing --unknowns 200 --measurements 120 --trials 3 --workers 1")["results"]
+    assert row["ber"] is None and row["mse"] < 0.01

@@ -131,3 +131,14 @@ def test_a_weak_signal_behind_a_coarse_converter_gets_an_offset_and_no_more():
     assert type(fg.infer(matrix, y).likelihood) is fg.Gaussian
     shifted = fg.infer(matrix, y + 3)
     assert shifted.likelihood.components == 1 and not wrong(shifted, symbols)
+
+
+@pytest.mark.parametrize("offset", [1 + 1j, 1, 1 - 1j])
+@pytest.mark.parametrize("shape", [(3, 2), (4, 4), (16, 4), (64, 16)])
+def test_any_complex_offset_is_learned_or_named(shape, offset):
+    prior = fg.Constellation.qam(4)
+    for seed in range(3):
+        matrix, symbols, y = channel(*shape, prior, 0.02, 1, seed=seed)
+        result = fg.infer(matrix, y + 10 * offset, prior=prior)
+        assert any("offset" in text for text in result.warnings) or "mixture" in result.reason
+        assert result.warnings or not wrong(result, symbols).any()

@@ -1,0 +1,68 @@
+"""The options of `factorgraph infer` that describe the symbols."""
+
+import pkgutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import click
+
+from ..numerics.arrays import Array
+from ..priors import AnyPrior, Binary, Constellation, SpikeAndSlab, check_is_prior
+from . import options
+
+SPARSE = {"spike-and-slab": False, "complex-spike-and-slab": True}
+prior_options = options.together(
+    click.option(
+        "--prior",
+        "--modulation",
+        "prior",
+        default="bpsk",
+        show_default=True,
+        help=f"bpsk, qpsk, qam16, psk8, pam4, apsk16, …; {' or '.join(SPARSE)}; or your own as MODULE:NAME.",
+    ),
+    click.option("--density", type=float, help="The share of a sparse signal that is not zero.  [default: learned]"),
+    click.option("--slab-variance", type=float, help="E|b|² of those that are not zero.  [default: learned]"),
+    click.option("--prior-llr", type=options.FILE, help="A file of prior LLRs, shaped as the output llr."),
+)
+
+
+@attrs.frozen(kw_only=True)
+class Symbols:
+    prior: str
+    density: float | None
+    slab_variance: float | None
+    prior_llr: Path | None
+
+    def named(self) -> AnyPrior:
+        name = self.prior.lower().replace("_", "-")
+        if name in SPARSE:
+            return SpikeAndSlab(self.density, self.slab_variance, is_complex=SPARSE[name])
+        if self.density is not None or self.slab_variance is not None:
+            raise ValueError("--density and --slab-variance are for --prior spike-and-slab")
+        if ":" in name:
+            return _own(self.prior)
+        try:
+            alphabet = Constellation.named(self.prior)
+        except ValueError as error:
+            raise ValueError(f"{error}; for a sparse signal, use spike-and-slab") from error
+        return Binary() if len(alphabet.points) == 2 else alphabet
+
+    def with_llr(self, prior: AnyPrior, read: Callable[[Path], Array], symbols: int) -> AnyPrior:
+        if self.prior_llr is None:
+            return prior
+        if not isinstance(prior, Binary | Constellation):
+            raise ValueError(f"--prior-llr is for a constellation, and not for --prior {self.prior}")
+        llr = read(self.prior_llr)
+        return prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (symbols, 1) else llr)
+
+
+def _own(name: str) -> Any:
+    try:
+        found = pkgutil.resolve_name(name)
+        prior = found() if isinstance(found, type) else found
+    except (AttributeError, TypeError, ImportError) as error:
+        raise ValueError(f"--prior {name} cannot be made: {error}; it must be installed, or on PYTHONPATH") from error
+    check_is_prior(prior)
+    return prior
