@@ -1,6 +1,7 @@
 """A problem in the one form that the backends work on: real coordinates, and one leading axis of frames."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,19 @@ from ..numerics.arrays import Array, Precision, in_precision
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import check_alphabet
 from ..priors.constellation import axes_of
-from . import inputs, matrices, whitening
+from . import elsewhere, inputs, matrices, whitening
 from .inputs import AnyMatrix
-from .matrices import Matrix
-from .operator import COMPLEX_GAIN, Operator, split_rows
+from .matrices import Matrix, split_rows
+from .operator import COMPLEX_GAIN, Operator
 
 #: A product A·m is good to a few units in the last place; this many are taken as noise that is always there.
 ROUNDING_UNITS = 4
+#: A frame whose largest observation lies outside these, and is not 0, is beyond single precision.
+QUIETEST_IN_SINGLE, LOUDEST_IN_SINGLE = 1e-12, 1e16
+
+
+class OutOfRangeError(ValueError):
+    """The squares of the matrix or of the observations do not fit the working precision."""
 
 
 class Frames(NamedTuple):
@@ -37,7 +44,24 @@ class Frames(NamedTuple):
     def of(
         cls, matrix: AnyMatrix, observations: Array, frame_shape: tuple[int, ...], prior: Prior, likelihood: Likelihood
     ) -> "Frames":
-        dtype, shape = inputs.working_precision(matrix, observations), (*frame_shape, matrix.shape[-2])
+        """Single-precision input whose squares need a wider range is worked on in double precision."""
+        given, problem = inputs.working_precision(matrix, observations), (matrix, observations, frame_shape, prior)
+        if given == np.float32 and _suit_single_precision(observations):
+            with suppress(OutOfRangeError):
+                return cls._in_precision(given, *problem, likelihood)
+        return cls._in_precision(np.dtype(np.float64), *problem, likelihood)
+
+    @classmethod
+    def _in_precision(
+        cls,
+        dtype: Precision,
+        matrix: AnyMatrix,
+        observations: Array,
+        frame_shape: tuple[int, ...],
+        prior: Prior,
+        likelihood: Likelihood,
+    ) -> "Frames":
+        shape = (*frame_shape, matrix.shape[-2])
         complex_matrix = getattr(matrix, "dtype", dtype).kind == "c"
         is_complex, complex_symbols = complex_matrix or observations.dtype.kind == "c", prior.is_complex
         if complex_symbols and not is_complex:
@@ -46,7 +70,7 @@ class Frames(NamedTuple):
         y = np.ma.filled(observations, 0)
         y = inputs.flatten_frames(y, frame_shape, 1) if frame_shape else y[None]
         y, present = y.astype(in_precision(dtype, is_complex), copy=False), _present(observations, frame_shape)
-        wrapped = matrices.wrap(matrix, in_precision(dtype, complex_matrix or complex_symbols), frame_shape)
+        wrapped = elsewhere.wrap(matrix, in_precision(dtype, complex_matrix or complex_symbols), frame_shape)
         side, scales, log_determinant = _side(likelihood, shape, present), None, np.zeros(1)
         if (white := _whitened(wrapped, y, likelihood, shape, side, present)) is not None:
             wrapped, y, scales, level, log_determinant = white
@@ -57,9 +81,9 @@ class Frames(NamedTuple):
         if is_by_part(likelihood):
             likelihood = likelihood.for_parts(1 + is_complex)
         gain, complex_rows = (1.0 if is_by_part(likelihood) else COMPLEX_GAIN), is_complex
-        if is_complex and not complex_symbols and isinstance(wrapped, matrices.ArrayMatrix):
+        if is_complex and not complex_symbols and (stacked := wrapped.with_split_rows(gain)) is not None:
             # The two halves of a row have their own energies here, so this is the stacked real problem.
-            wrapped, complex_rows = matrices.ArrayMatrix(split_rows(wrapped.array, gain)), False
+            wrapped, complex_rows = stacked, False
             scales, present = (None if part is None else part.repeat(2, axis=1) for part in (scales, present))
         wrapped = wrapped if scales is None else matrices.with_scaled_rows(wrapped, scales)
         operator = Operator.of(wrapped, complex_symbols, complex_rows, dtype, gain, present)
@@ -67,7 +91,8 @@ class Frames(NamedTuple):
             y, side = split_rows(y, gain), {name: v.repeat(min(v.shape[1], 2), axis=1) for name, v in side.items()}
         if len(y) < math.prod(frame_shape):
             y = np.broadcast_to(y, (math.prod(frame_shape), y.shape[1]))
-        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols), side)
+        rounding = ROUNDING_UNITS * float(np.finfo(inputs.working_precision(matrix, observations)).eps)
+        observed = _observe(matrix, operator, y, prior.power / (1 + complex_symbols), side, rounding)
         if type(likelihood) is not Gaussian:
             observed = _with_stand_ins(observed, isinstance(likelihood, AdditiveNoise))
         alphabet = axes_of(prior) or prior
@@ -81,6 +106,13 @@ class Frames(NamedTuple):
 def leaves_rows_alone(likelihood: Likelihood) -> bool:
     """Whether it is among the likelihoods that all give the same `Frames`, but for their `likelihood`."""
     return is_plain_noise(likelihood) and not isinstance(likelihood, CorrelatedGaussian)
+
+
+def _suit_single_precision(observations: Array) -> bool:
+    """Each frame is looked at, since a matrix whose squares all underflow would pass for one of zeros."""
+    with np.errstate(over="ignore"):
+        peaks = np.abs(np.ma.filled(observations, 0)).max(axis=-1).astype(float)
+    return bool(np.all((peaks == 0) | ((peaks > QUIETEST_IN_SINGLE) & (peaks < LOUDEST_IN_SINGLE))))
 
 
 def _present(observations: Array, frame_shape: tuple[int, ...]) -> Array | None:
@@ -114,24 +146,33 @@ def _whitened(
     return whitening.by_variances(matrix, y, side["variance"], present) if side and type(noise) is Gaussian else None
 
 
-def _observe(matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float, side: dict[str, Array]) -> Observed:
+def _observe(
+    matrix: AnyMatrix, operator: Operator, y: Array, symbol_power: float, side: dict[str, Array], rounding: float
+) -> Observed:
     energy, limits, present = operator.row_energy, np.finfo(y.dtype), operator.present
-    power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
+    with np.errstate(over="ignore"):
+        power = symbol_power * (energy if energy.shape[1] == 1 else energy.mean(axis=1, keepdims=True))
     strongest, loudest = float(power.max()), float(max(y.max(), -y.min()))
     if not math.isfinite(strongest):
-        matrices.explain_infinite_energy(matrix)
-    resolution = (ROUNDING_UNITS * limits.eps) ** 2
-    floor = resolution * np.where(power > 0, power, (min(loudest, 1e15) or 1.0) ** 2).astype(y.dtype)
+        _explain_infinite_energy(matrix)
+    floor = rounding**2 * np.where(power > 0, power, (min(loudest, 1e15) or 1.0) ** 2).astype(y.dtype)
     too_large = max(math.sqrt(strongest), loudest) > math.sqrt(float(limits.max) / y.shape[1]) / 100
     if too_large or floor.min() < 1e3 * limits.tiny:
-        raise ValueError(
-            f"matrix and observations are too large or too small for {y.dtype}; rescale both, or use float64"
-        )
+        raise OutOfRangeError(f"matrix and observations are too large or too small for {y.dtype}; rescale both")
     informative = None if energy.all() else (energy > 0) | (power == 0)
     if present is not None:
         counted = present | ~present.any(axis=1, keepdims=True)
         informative = counted if informative is None else informative & counted
     return Observed(y, informative, power, floor, present, side)
+
+
+def _explain_infinite_energy(matrix: AnyMatrix) -> None:
+    """The energies double as the check for NaN, so the matrix is searched only once they have failed."""
+    if inputs.is_elsewhere(matrix):
+        elsewhere.check_finite(matrix)
+    elif isinstance(matrix, np.ndarray):
+        inputs.check_finite("matrix", matrix)
+    raise OutOfRangeError("matrix gives NaN, or its squares overflow; check its entries, and rescale it")
 
 
 def _with_stand_ins(observed: Observed, is_additive: bool) -> Observed:

@@ -1,5 +1,7 @@
 """Turning what a user passes into a matrix and observations of known shape and precision."""
 
+import mmap
+import sys
 import warnings
 from typing import Any, TypeAlias
 
@@ -11,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..numerics.arrays import Array, Precision
 from ..numerics.packed import PackedMatrix
 
-#: An array, a scipy sparse matrix, a LinearOperator or a `PackedMatrix`. They share too little for a narrower type.
+#: A NumPy or Dask array, a sparse matrix, a LinearOperator or a `PackedMatrix`. They share too little to narrow it.
 AnyMatrix: TypeAlias = Any
 MatrixLike: TypeAlias = (
     "npt.ArrayLike | PackedMatrix | LinearOperator[Any] | sparse.sparray[Any] | sparse.spmatrix[Any]"
@@ -21,6 +23,19 @@ MatrixLike: TypeAlias = (
 ADJOINT_TOLERANCE = 1e-3
 
 
+def is_dask(values: object) -> bool:
+    """Whoever holds a Dask array has imported Dask, so this need not."""
+    return isinstance(values, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def is_elsewhere(matrix: AnyMatrix) -> bool:
+    """Whether it is a Dask array, or a memory-mapped file or a view of one."""
+    owner = matrix
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, mmap.mmap) or is_dask(matrix)
+
+
 def as_numbers(name: str, values: npt.ArrayLike) -> Array:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them, or mask their rows' observations instead")
@@ -28,13 +43,19 @@ def as_numbers(name: str, values: npt.ArrayLike) -> Array:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name} must hold numbers, not {array.dtype}; convert it with np.asarray({name}, float)")
+    _check_numeric(name, array.dtype)
     return array
+
+
+def _check_numeric(name: str, dtype: Precision) -> None:
+    if dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {dtype}; convert it with np.asarray({name}, float)")
 
 
 def as_observations(values: Any) -> Array:
     """An array of finite numbers, which is a masked one only if some are missing."""
+    if is_dask(values):
+        values = values.compute()
     if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values):
         values = np.ma.stack([np.ma.asarray(item) for item in values])  # np.asarray would drop the masks.
     is_masked = np.ma.is_masked(values)
@@ -44,7 +65,7 @@ def as_observations(values: Any) -> Array:
 
 
 def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
-    if not (isinstance(matrix, PackedMatrix | LinearOperator) or sparse.issparse(matrix)):
+    if not (isinstance(matrix, PackedMatrix | LinearOperator) or sparse.issparse(matrix) or is_dask(matrix)):
         matrix = as_numbers("matrix", matrix)
     shape = matrix.shape
     if len(shape) < 2:
@@ -52,7 +73,20 @@ def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
     if 0 in shape:
         missing = "rows" if shape[-2] == 0 else "columns" if shape[-1] == 0 else "frames"
         raise ValueError(f"matrix has shape {shape}: it has no {missing}")
+    if is_dask(matrix):
+        return _in_row_blocks(matrix)
     return _checked_operator(matrix) if isinstance(matrix, LinearOperator) else matrix
+
+
+def _in_row_blocks(array: AnyMatrix) -> AnyMatrix:
+    """A Dask array computed once, and kept by its workers in about as many blocks of whole rows as it has chunks."""
+    _check_numeric("matrix", array.dtype)
+    if np.isnan(array.shape).any():
+        raise ValueError(f"matrix has shape {array.shape}, which Dask does not know; pass matrix.compute_chunk_sizes()")
+    if array.npartitions > array.numblocks[-2]:
+        height = -(-array.shape[-2] // array.npartitions)
+        array = array.rechunk((*array.shape[:-2], height, array.shape[-1]))
+    return array.persist()
 
 
 def _checked_operator(operator: AnyMatrix) -> AnyMatrix:
@@ -110,15 +144,18 @@ def fit_observations(matrix_shape: tuple[int, ...], observations: Array) -> tupl
         raise ValueError(f"{both}: their leading axes are frames, and must broadcast") from None
 
 
-def check_finite(name: str, values: Array, mend: str = "replace it, or drop its row") -> None:
+def check_finite(
+    name: str, values: Array, mend: str = "replace it, or drop its row", within: tuple[Any, ...] = ()
+) -> None:
+    """`within` is the place of `values` in a larger array."""
     finite = np.isfinite(values)
     if not finite.all():
         place = tuple(int(index) for index in np.argwhere(~finite)[0])
-        raise ValueError(f"{name}{list(place)} is {values[place]}; {mend}")
+        raise ValueError(f"{name}{[*map(int, within), *place]} is {values[place]}; {mend}")
 
 
 def working_precision(matrix: AnyMatrix, observations: Array) -> Precision:
-    """Single precision if every floating-point input has it, else double."""
+    """Single precision if every floating-point input has it, else double. The beliefs are returned in it."""
     kinds = [np.dtype(item.dtype) for item in (matrix, observations) if getattr(item, "dtype", None) is not None]
     sizes = [np.finfo(kind).bits for kind in kinds if kind.kind in "fc"]
     return np.dtype(np.float32 if sizes and max(sizes) <= 32 else np.float64)

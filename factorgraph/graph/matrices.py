@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..numerics.arrays import Array, Precision, in_precision, take_frames
+from ..numerics.arrays import Array, Precision, T, in_precision, take_frames
 from ..numerics.packed import PackedMatrix
-from .inputs import AnyMatrix, check_finite, flatten_frames
+from .inputs import AnyMatrix, flatten_frames, is_dask
 
 #: The energies of a LinearOperator are exact up to this many columns, and estimated from random probes beyond.
 MOST_EXACT_COLUMNS = 2048
@@ -28,6 +29,11 @@ class Matrix(ABC):
     def shape(self) -> tuple[int, ...]:
         """(B or 1, N, K)."""
 
+    @property
+    def most_gathered(self) -> int | None:
+        """For a matrix on a cluster or in a file, the most entries that may be brought into memory unasked."""
+        return None
+
     @abstractmethod
     def forward(self, vectors: Array) -> Array:
         """A·x."""
@@ -35,6 +41,16 @@ class Matrix(ABC):
     @abstractmethod
     def adjoint(self, vectors: Array) -> Array:
         """Aᴴ·g."""
+
+    def forward_and_residual(self, vectors: Array, targets: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """A·x and Aᴴ·(targets − weights·A·x), which a block of rows can give in one visit."""
+        fields = self.forward(vectors)
+        return fields, self.adjoint(targets - (fields if weights is None else weights * fields))
+
+    def forward_and_reply(self, vectors: Array, reply: Callable[[Array], tuple[Array, T]]) -> tuple[T, Array]:
+        """`kept` and Aᴴ·g, where ``g, kept = reply(A·x)``. `reply` may be sent to where the matrix is."""
+        scores, kept = reply(self.forward(vectors))
+        return kept, self.adjoint(scores)
 
     @abstractmethod
     def energies(self) -> tuple[Array, Array]:
@@ -44,6 +60,11 @@ class Matrix(ABC):
         """Σ weight·|A|² along each column, (B, K), for weights (B, N) on the rows."""
         blocks = (self.columns(slice(first, first + 256)) for first in range(0, self.shape[2], 256))
         return np.hstack([np.vecmat(weights, np.abs(block) ** 2) for block in blocks])
+
+    def column_products(self, index: Array | slice, scales: Array | None = None) -> Array:
+        """The scalar products among some columns, (B, ·, ·), with the rows multiplied by `scales`, (B, N)."""
+        columns = self.columns(index) if scales is None else scales[..., None] * self.columns(index)
+        return np.asarray(columns.conj().mT @ columns)
 
     def columns(self, index: Array | slice) -> Array:
         """Some columns as a plain array, (B, N, ·)."""
@@ -55,6 +76,10 @@ class Matrix(ABC):
 
     def take(self, frames: Array | slice) -> "Matrix":
         return self
+
+    def with_split_rows(self, gain: float) -> "Matrix | None":
+        """The real matrix that `split_rows` would give, or None if the entries are not at hand."""
+        return None
 
 
 @attrs.frozen(eq=False)
@@ -96,6 +121,9 @@ class ArrayMatrix(Matrix):
 
     def take(self, frames: Array | slice) -> Matrix:
         return self if len(self.array) == 1 else ArrayMatrix(self.array[frames])
+
+    def with_split_rows(self, gain: float) -> Matrix:
+        return ArrayMatrix(split_rows(self.array, gain))
 
 
 @attrs.frozen(eq=False)
@@ -190,14 +218,29 @@ class ScaledRows(Matrix):
     def shape(self) -> tuple[int, ...]:
         return (max(len(self.scales), self.matrix.shape[0]), *self.matrix.shape[1:])
 
+    @property
+    def most_gathered(self) -> int | None:
+        return self.matrix.most_gathered
+
     def forward(self, vectors: Array) -> Array:
         return np.asarray(self.scales * self.matrix.forward(vectors))
 
     def adjoint(self, vectors: Array) -> Array:
         return self.matrix.adjoint(self.scales * vectors)
 
+    def forward_and_residual(self, vectors: Array, targets: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        inner_weights = self.scales**2 if weights is None else self.scales**2 * weights
+        fields, adjoint = self.matrix.forward_and_residual(vectors, self.scales * targets, inner_weights)
+        return self.scales * fields, adjoint
+
+    def forward_and_reply(self, vectors: Array, reply: Callable[[Array], tuple[Array, T]]) -> tuple[T, Array]:
+        return self.matrix.forward_and_reply(vectors, partial(_scaled_reply, self.scales, reply))
+
     def energies(self) -> tuple[Array, Array]:
         return self.scales**2 * self.matrix.energies()[0], self.matrix.column_energies(self.scales**2)
+
+    def column_products(self, index: Array | slice, scales: Array | None = None) -> Array:
+        return self.matrix.column_products(index, self.scales if scales is None else self.scales * scales)
 
     def columns(self, index: Array | slice) -> Array:
         return np.asarray(self.scales[..., None] * self.matrix.columns(index))
@@ -214,6 +257,18 @@ def with_scaled_rows(matrix: Matrix, scales: Array) -> Matrix:
     if isinstance(matrix, ArrayMatrix) and len(scales) in (1, len(matrix.array)):
         return ArrayMatrix(scales[..., None] * matrix.array)
     return ScaledRows(matrix, scales)
+
+
+def split_rows(array: Array, gain: float) -> Array:
+    """(B, N, …) as real (B, 2N, …): each row's real part, then its imaginary part, both times the gain."""
+    halves = np.stack([array.real, array.imag], axis=2)
+    halves *= gain
+    return halves.reshape(len(array), 2 * array.shape[1], *array.shape[2:])
+
+
+def _scaled_reply(scales: Array, reply: Callable[[Array], tuple[Array, T]], fields: Array) -> tuple[Array, T]:
+    scores, kept = reply(scales * fields)
+    return scales * scores, kept
 
 
 def _units(size: int, index: Array | slice) -> Array:
@@ -254,9 +309,9 @@ def _probe(product: Callable[[Array], Array], length: int) -> Array:
 
 
 def wrap(matrix: AnyMatrix, dtype: Precision, frame_shape: tuple[int, ...]) -> Matrix:
-    """A user's matrix in the working precision; an array that already has it is not copied."""
-    if isinstance(matrix, np.ndarray):
-        array = matrix.astype(dtype, copy=False)
+    """A user's matrix, in memory and in the working precision; an array that already has it is not copied."""
+    if isinstance(matrix, np.ndarray) or is_dask(matrix):
+        array = np.asarray(matrix).astype(dtype, copy=False)
         return ArrayMatrix(array[None] if array.ndim == 2 else flatten_frames(array, frame_shape, 2))
     if isinstance(matrix, PackedMatrix):
         bits = flatten_frames(matrix.bits, frame_shape, 2)
@@ -269,10 +324,3 @@ def wrap(matrix: AnyMatrix, dtype: Precision, frame_shape: tuple[int, ...]) -> M
         place = [int(entries.row[first]), int(entries.col[first])]
         raise ValueError(f"matrix{place} is {entries.data[first]}; replace it, or drop its row")
     return OperatorMatrix(entries.tocsr().astype(dtype), dtype)
-
-
-def explain_infinite_energy(matrix: AnyMatrix) -> None:
-    """The energies double as the check for NaN, so the matrix is searched only once they have failed."""
-    if isinstance(matrix, np.ndarray):
-        check_finite("matrix", matrix)
-    raise ValueError("matrix gives NaN, or its squares overflow; check its entries, and rescale it or use float64")

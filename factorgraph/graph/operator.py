@@ -1,13 +1,14 @@
 """The matrix as a real linear map, with the sums of its squares that message passing needs."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ..numerics.arrays import Array, Precision, as_complex, as_pairs, row_dot, take_frames
-from .matrices import ArrayMatrix, Matrix
+from ..numerics.arrays import Array, Precision, T, as_complex, as_pairs, row_dot, take_frames
+from .matrices import ArrayMatrix, Matrix, split_rows
 
 #: Under additive noise complex rows are split in two and multiplied by this,
 #: so that each half carries the whole noise variance E|n|².
@@ -75,15 +76,27 @@ class Operator:
         """A·m, as a new array."""
         if not self.complex_rows:
             return self.matrix.forward(symbols)
-        scaled = self.gain * symbols
-        return as_pairs(self.matrix.forward(as_complex(scaled) if self.complex_symbols else scaled + 0j))
+        return as_pairs(self.matrix.forward(self._to_complex(symbols)))
 
     def adjoint(self, scores: Array) -> Array:
         """Aᵀ·g, as a new array."""
         if not self.complex_rows:
             return self.matrix.adjoint(scores)
-        product = self.matrix.adjoint(as_complex(scores))
-        return self.gain * (as_pairs(product) if self.complex_symbols else product.real)
+        return self._from_complex(self.matrix.adjoint(as_complex(scores)))
+
+    def forward_and_residual(self, symbols: Array, targets: Array) -> tuple[Array, Array]:
+        """A·m and Aᵀ·(targets − A·m), in one visit to the matrix."""
+        if not self.complex_rows:
+            return self.matrix.forward_and_residual(symbols, targets)
+        fields, product = self.matrix.forward_and_residual(self._to_complex(symbols), as_complex(targets))
+        return as_pairs(fields), self._from_complex(product)
+
+    def forward_and_reply(self, symbols: Array, reply: Callable[[Array], tuple[Array, T]]) -> tuple[T, Array]:
+        """`kept` and Aᵀ·g, where ``g, kept = reply(A·m)``, in one round trip to a cluster."""
+        if not self.complex_rows:
+            return self.matrix.forward_and_reply(symbols, reply)
+        kept, product = self.matrix.forward_and_reply(self._to_complex(symbols), partial(_paired_reply, reply))
+        return kept, self._from_complex(product)
 
     def field_variance(self, variance: Array) -> Array:
         """X = Σ_k A²·variance, with A² taken as its row's energy times its column's share."""
@@ -140,6 +153,24 @@ class Operator:
     def is_array(self) -> bool:
         return isinstance(self.matrix, ArrayMatrix)
 
+    @property
+    def is_elsewhere(self) -> bool:
+        """Whether the matrix is on a cluster or in a file."""
+        return self.matrix.most_gathered is not None
+
+    @property
+    def may_be_gathered(self) -> bool:
+        """Whether `toarray` may be called for a frame without the user having asked for it."""
+        (_, rows, columns), most = self.matrix.shape, self.matrix.most_gathered
+        return most is None or rows * columns <= most
+
+    def _to_complex(self, symbols: Array) -> Array:
+        scaled = self.gain * symbols
+        return as_complex(scaled) if self.complex_symbols else scaled + 0j
+
+    def _from_complex(self, product: Array) -> Array:
+        return self.gain * (as_pairs(product) if self.complex_symbols else product.real)
+
     @cached_property
     def _column_share(self) -> Array:
         return _shares(self.column_energy, self.shape[1])
@@ -149,11 +180,9 @@ class Operator:
         return _shares(self.row_energy if self.present is None else self.row_energy * self.present, self.shape[0])
 
 
-def split_rows(array: Array, gain: float) -> Array:
-    """(B, N, …) as real (B, 2N, …): each row's real part, then its imaginary part, both times the gain."""
-    halves = np.stack([array.real, array.imag], axis=2)
-    halves *= gain
-    return halves.reshape(len(array), -1, *array.shape[2:])
+def _paired_reply(reply: Callable[[Array], tuple[Array, T]], fields: Array) -> tuple[Array, T]:
+    scores, kept = reply(as_pairs(fields))
+    return as_complex(scores), kept
 
 
 def _shares(energy: Array, size: int) -> Array:

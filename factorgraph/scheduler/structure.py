@@ -1,8 +1,11 @@
 """Looks at a matrix's columns, for what independent entries would not give."""
 
-import numpy as np
-from scipy.sparse.linalg import eigsh
+from typing import Any
 
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from ..graph.inputs import AnyMatrix
 from ..graph.operator import Operator
 from ..numerics.arrays import Array, in_precision
 
@@ -17,11 +20,13 @@ MOST_IN_FULL, MOST_SAMPLED = 128, 4096
 SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 64
 #: Matrices are looked at in pieces of this many entries, or in strips of this many columns, which stay in the cache.
 PIECE, STRIP = 2**17, 64
+#: The costly look forms every overlap of a matrix with up to this many entries. Beyond, it only takes products.
+MOST_FORMED = 2**27
 
 
 def glance(operator: Operator) -> Array:
     """Whether the first few columns overlap too much, as they do under correlation, an offset or poor conditioning."""
-    return _overlap_too_much(_overlaps(operator.matrix.columns(slice(GLANCE_COLUMNS))), operator.rows_present)
+    return _overlap_too_much(_overlaps(operator, slice(GLANCE_COLUMNS)), operator.rows_present)
 
 
 def look(operator: Operator) -> Array:
@@ -36,17 +41,35 @@ def look(operator: Operator) -> Array:
 
 def has_outlying_eigenvalue(operator: Operator) -> bool:
     """The costly look at one matrix: an eigenvalue, or a single overlap, beyond those of independent entries."""
-    overlaps = _overlaps(operator.matrix.columns(slice(None)))[0]
     rows, columns = int(operator.rows_present[0]), operator.matrix.shape[2]
-    edge = (1 + np.sqrt(columns / rows)) ** 2
+    limit = 1.15 * (1 + np.sqrt(columns / rows)) ** 2
+    if not operator.may_be_gathered or operator.matrix.shape[1] * columns > MOST_FORMED:
+        return bool(_largest_eigenvalue(_cosines_by_products(operator)) > limit)
+    overlaps = _overlaps(operator, slice(None))[0]
     if np.abs(overlaps).max() > 7 / np.sqrt(rows):
         return True
-    start = np.random.default_rng(0).standard_normal(columns).astype(overlaps.dtype)
-    return bool(overlaps.any() and 1 + eigsh(overlaps, 1, which="LA", v0=start, tol=1e-2)[0][0] > 1.15 * edge)
+    return bool(overlaps.any() and 1 + _largest_eigenvalue(overlaps) > limit)
+
+
+def _largest_eigenvalue(hermitian: AnyMatrix) -> float:
+    start = np.random.default_rng(0).standard_normal(hermitian.shape[0]).astype(hermitian.dtype)
+    return float(eigsh(hermitian, 1, which="LA", v0=start, tol=1e-2)[0][0])
+
+
+def _cosines_by_products(operator: Operator) -> AnyMatrix:
+    """AᵀA for columns of unit length, which is never formed."""
+    (rows, columns), energy = operator.shape, operator.column_energy
+    inverse, zeros = (energy + (energy == 0)) ** -0.5, np.zeros((1, rows), energy.dtype)
+
+    def product(vector: Array) -> Array:
+        return np.ravel(-inverse * operator.forward_and_residual(inverse * vector.ravel(), zeros)[1])
+
+    products: dict[str, Any] = {"matvec": product}
+    return LinearOperator((columns, columns), dtype=energy.dtype, **products)
 
 
 def _in_full(operator: Operator) -> Array:
-    overlaps = _overlaps(operator.matrix.columns(slice(None)))
+    overlaps = _overlaps(operator, slice(None))
     return np.asarray(_overlap_too_much(overlaps, operator.rows_present) | _have_close_pair(overlaps, operator))
 
 
@@ -57,7 +80,7 @@ def _by_sample(operator: Operator) -> Array:
         suspects = _suspects(sample)
         if suspects.size:
             own = operator.take(slice(frame, frame + 1))
-            found[frame] |= _have_close_pair(_overlaps(own.matrix.columns(suspects)), own)[0]
+            found[frame] |= _have_close_pair(_overlaps(own, suspects), own)[0]
     return found
 
 
@@ -88,9 +111,9 @@ def _have_close_pair(overlaps: Array, operator: Operator) -> Array:
     return np.asarray(np.abs(overlaps).max(axis=(1, 2)) > np.maximum(CLOSE, np.sqrt(-np.expm1(-by_chance))))
 
 
-def _overlaps(columns: Array) -> Array:
-    """The cosines between different columns, (B, ·, ·), with zeros on the diagonal."""
-    products = np.ascontiguousarray(columns.conj().mT @ columns)
+def _overlaps(operator: Operator, index: Array | slice) -> Array:
+    """The cosines among some columns, (B, ·, ·), with zeros on the diagonal."""
+    products = np.ascontiguousarray(operator.matrix.column_products(index))
     diagonal = products.reshape(len(products), -1)[:, :: products.shape[-1] + 1]
     inverse = (diagonal.real + (diagonal == 0)) ** -0.5
     diagonal[...] = 0
