@@ -1,6 +1,8 @@
-"""PAM, QAM, PSK and a user's own points."""
+"""PAM, QAM, PSK, APSK and a user's own points."""
 
+import inspect
 import re
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import attrs
@@ -8,8 +10,11 @@ import numpy as np
 import numpy.typing as npt
 
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
+from . import layouts
 from .base import Prior, check_alphabet
 from .bits import check_llr, with_bit_llr
+
+POWERS_OF_TWO = [2**bits for bits in range(1, 13)]
 
 
 def _points(values: npt.ArrayLike) -> Array:
@@ -20,23 +25,29 @@ def _points(values: npt.ArrayLike) -> Array:
 class Constellation(Prior):
     """An alphabet of real or complex points.
 
-    The named constellations have unit power and Gray labels; QAM's are those of 3GPP TS 38.211. With those labels the
-    two axes of a square grid are independent, and are worked on apart.
+    The named constellations have unit power, and Gray labels where their shape allows. Square QAM's are those of 3GPP
+    TS 38.211. With those labels the two axes of a square grid are independent, and are worked on apart.
 
     Parameters
     ----------
     points : array_like
-        (M,), used as given. A point's bits are the binary digits of its index.
+        (M,), used as given.
     weights : array_like, optional
         Their probabilities, (M,) or (…, K, M); by default equal.
     llr : array_like, optional
         LLRs from elsewhere, such as a decoder, (…, K, bits).
+    labels : array_like, optional
+        The bits of each point, all different: integers (M,), or rows of ⌈log₂ M⌉ bits, most significant first. By
+        default a point's label is its index, so points that are listed by angle or by size are not Gray-labelled.
 
     Examples
     --------
     >>> qam = Constellation.qam(16)
     >>> qam.labels[6], round(qam.power, 12)
     (array([0, 1, 1, 0]), 1.0)
+    >>> by_angle = Constellation(np.exp(2j * np.pi * np.arange(8) / 8), labels=[0, 1, 3, 2, 6, 7, 5, 4])
+    >>> by_angle.bits(-1)
+    array([1, 1, 0])
     """
 
     points: Array = attrs.field(converter=_points, eq=SAME_ARRAY, hash=False)
@@ -49,9 +60,22 @@ class Constellation(Prior):
     llr: Array | None = attrs.field(
         default=None, kw_only=True, converter=attrs.converters.optional(read_only), eq=SAME_ARRAY, hash=False
     )
+    # A private field behind a property, so that a subclass can still override `labels`.
+    _labels: Array | None = attrs.field(
+        default=None, kw_only=True, alias="labels", eq=SAME_ARRAY, hash=False, metadata={"stored_if_given": True}
+    )
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        fields = inspect.get_annotations(cls)
+        if "labels" in fields and "_labels" not in fields:  # A subclass's own field takes the argument over.
+            cls.__annotations__ = {**fields, "_labels": Array | None}
+            cls._labels = attrs.field(default=None, init=False, eq=False, repr=False, alias="_labels")
 
     def __attrs_post_init__(self) -> None:
         check_alphabet(self.points, self.weights)
+        if self._labels is not None:
+            object.__setattr__(self, "_labels", _as_labels(self._labels, self.points.size))
         check_llr(self.llr, self.labels.shape[1])
         if len(self.points) < 2 ** self.labels.shape[1]:
             with_bit_llr(None, self.labels, self.llr)  # Certain bits may spell a label that no point has.
@@ -59,30 +83,63 @@ class Constellation(Prior):
     @classmethod
     def pam(cls, order: int) -> Self:
         """`order` equally spaced real levels."""
-        return cls(_unit_power(_gray_levels(_bits(order, "PAM", 1))))
+        _check_order(order, "PAM", POWERS_OF_TWO)
+        return cls(_unit_power(layouts.gray_levels(_binary_digits(order))))
 
     @classmethod
     def qam(cls, order: int) -> Self:
-        """A square grid; even bits choose the real part and odd bits the imaginary part."""
-        bits = _bits(order, "QAM", 2)
-        return cls(_unit_power(_gray_levels(bits[:, ::2]) + 1j * _gray_levels(bits[:, 1::2])))
+        """A square grid, or for 32, 128, 512 and 2048 points a cross.
+
+        In a square, even bits choose the real part and odd bits the imaginary part. A cross has no Gray labels, and
+        takes Smith's, with which nearly all neighbours differ in one bit.
+        """
+        _check_order(order, "QAM", [4, *POWERS_OF_TWO[3:]])
+        bits = _binary_digits(order)
+        return cls(_unit_power(layouts.cross(bits) if bits.shape[1] % 2 else layouts.square(bits)))
 
     @classmethod
     def psk(cls, order: int) -> Self:
         """`order` points on the unit circle, the first at +1. BPSK is real."""
-        _bits(order, "PSK", 1)
-        position = np.arange(order)
-        points = np.exp(2j * np.pi * np.argsort(position ^ position >> 1) / order)
+        _check_order(order, "PSK", POWERS_OF_TWO)
+        points = np.exp(2j * np.pi * layouts.gray_places(order) / order)
         return cls(points.real if order == 2 else points)
 
     @classmethod
+    def apsk(cls, order: int, ratios: float | Sequence[float] | None = None) -> Self:
+        """The rings and the labels of DVB-S2.
+
+        Parameters
+        ----------
+        order : {16, 32}
+            Rings of 4 and 12 points, or of 4, 12 and 16.
+        ratios : float or pair of float, optional
+            The radius of each further ring over that of the innermost. By default they are the standard's for code
+            rate 3/4: 2.85 for 16 points, and (2.84, 5.27) for 32.
+        """
+        _check_order(order, "APSK", list(layouts.RING_RATIOS))
+        return cls(_unit_power(layouts.rings(order, layouts.RING_RATIOS[order] if ratios is None else ratios)))
+
+    @classmethod
     def named(cls, name: str) -> Self:
-        """By its usual name: "bpsk", "qpsk", or "qam", "psk" or "pam" with its order, as in "qam16" or "16-QAM"."""
+        """By its usual name: "bpsk", "qpsk", or "qam", "psk", "apsk" or "pam" with an order: "qam16" or "16-QAM"."""
         text = str(name).lower().replace("-", "")
-        match = re.fullmatch(r"(\d*)(qam|psk|pam)(\d*)", {"bpsk": "psk2", "qpsk": "qam4"}.get(text, text))
+        match = re.fullmatch(r"(\d*)(qam|psk|apsk|pam)(\d*)", {"bpsk": "psk2", "qpsk": "qam4"}.get(text, text))
         if match is None or bool(match[1]) == bool(match[3]):
-            raise ValueError(f"{name!r} names no constellation; use bpsk, qpsk, or one such as qam16, psk8 or pam4")
-        return {"qam": cls.qam, "psk": cls.psk, "pam": cls.pam}[match[2]](int(match[1] or match[3]))
+            raise ValueError(
+                f"{name!r} names no constellation; use bpsk, qpsk, or one such as qam16, psk8, apsk32 or pam4"
+            )
+        make: Callable[[int], Self] = getattr(cls, match[2])
+        return make(int(match[1] or match[3]))
+
+    @property
+    def labels(self) -> Array:
+        """The bits of each point, (M, bits), most significant first."""
+        return super().labels if self._labels is None else self._labels
+
+    def bit_llr(self, log_belief: Array) -> Array:
+        """ln P(bit 0)/P(bit 1) from (…, K, M): (…, K, bits), or (…, K) for an alphabet of two points."""
+        is_reversed = log_belief.shape[-1] == 2 and self.labels[0, 0] == 1
+        return super().bit_llr(log_belief[..., ::-1] if is_reversed else log_belief)
 
     def with_llr(self, llr: npt.ArrayLike) -> Self:
         """This constellation with LLRs (…, K, bits) on its bits."""
@@ -111,6 +168,8 @@ def axes_of(prior: Prior) -> Constellation | None:
     labels = prior.labels
     if labels.shape[1] % 2 or len(labels) < 2 ** labels.shape[1]:
         return None
+    if not np.array_equal(labels, _binary_digits(len(labels))):  # `join_axes` takes an index for its label.
+        return None
     real, imaginary = (labels[:, part::2] @ 2 ** np.arange(labels.shape[1] // 2)[::-1] for part in (0, 1))
     levels = prior.points.real[imaginary == 0]
     if not np.array_equal(prior.points, levels[real] + 1j * levels[imaginary]):
@@ -134,19 +193,33 @@ def join_bits(llr: Array) -> Array:
     return llr.reshape(len(llr), llr.shape[1] // 2, 2, -1).swapaxes(2, 3).reshape(len(llr), llr.shape[1] // 2, -1)
 
 
-def _bits(order: int, name: str, step: int) -> Array:
-    orders = [2**bits for bits in range(step, 13, step)]
+def _binary_digits(count: int) -> Array:
+    """The default labels of so many points."""
+    return Constellation(np.arange(count)).labels
+
+
+def _as_labels(labels: npt.ArrayLike, count: int) -> Array:
+    """The bits (M, ⌈log₂ M⌉) of `count` points, from integers or from rows of bits."""
+    bits = (count - 1).bit_length()
+    due = f"labels must be {count} integers from 0 to {2**bits - 1}, or {count} rows of {bits} bits"
+    try:
+        given = np.asarray(labels)
+    except ValueError as error:
+        raise ValueError(f"{due}, but its rows differ in length") from error
+    if given.dtype.kind not in "biuf" or given.shape not in ((count,), (count, bits)):
+        raise ValueError(f"{due}, not {given.dtype} of shape {given.shape}")
+    if not (is_valid := np.isin(given, np.arange(2**bits if given.ndim == 1 else 2))).all():
+        raise ValueError(f"{due}, but it holds {given[~is_valid][0]}")
+    rows = _binary_digits(2**bits)[given.astype(int)] if given.ndim == 1 else given
+    distinct, counts = np.unique(rows.astype(int), axis=0, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"labels must all differ, but {counts.max()} points have the bits {distinct[counts.argmax()]}")
+    return read_only(rows, int)
+
+
+def _check_order(order: int, name: str, orders: list[int]) -> None:
     if order not in orders:
         raise ValueError(f"order must be one of {orders} for {name}, not {order!r}; or pass your own points")
-    return Constellation(np.arange(order)).labels
-
-
-def _gray_levels(bits: Array) -> Array:
-    """Odd integers in reflected Gray order: the first bit is the sign, and each further one folds the rest."""
-    levels = np.zeros(len(bits))
-    for depth, bit in enumerate(bits.T[::-1]):
-        levels = (1 - 2 * bit) * (2**depth - levels)
-    return levels
 
 
 def _unit_power(points: Array) -> Array:
