@@ -1,14 +1,18 @@
 """Inputs that are known to break detectors."""
 
 import itertools
+import re
 import warnings
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from factorgraph_models import CDMA, MIMO
 from support import BACKENDS, assert_mean_near, assert_no_worse, complex_normal, problem, stacked, wrong
 
 import factorgraph as fg
+from factorgraph.cli import main
+from factorgraph.experiments.trials import Job
 
 FAST = ["dense", "covariance"]
 QPSK, QAM16 = fg.Constellation.qam(4), fg.Constellation.qam(16)
@@ -71,6 +75,76 @@ def test_units_do_not_matter(backend, likelihood, scale, dtype, tolerance):
     assert scaled.noise_variance / scale**2 == pytest.approx(plain.noise_variance, rel=tolerance)
 
 
+@pytest.mark.parametrize("backend", ["auto", "edges", *FAST])
+@pytest.mark.parametrize("levels", [None, 0.25, np.linspace(0.1, 0.5, 120)], ids=["learned", "stated", "by row"])
+@pytest.mark.parametrize("scale", [1e-36, 1e-25, 1e-13, 1e18, 1e37])
+def test_single_precision_takes_any_scale(backend, levels, scale):
+    matrix, _, y = problem(120, 30)
+
+    def at(scale):
+        noise = fg.Gaussian(None if levels is None else levels * scale**2)
+        options = {"likelihood": noise, "backend": backend, "tolerance": 0, "max_iterations": 6}
+        return fg.infer(np.float32(scale * matrix), np.float32(scale * y), **options)
+
+    plain, scaled = at(1), at(scale)
+    for name in ("mean", "variance", "estimate", "llr", "extrinsic"):
+        assert getattr(scaled, name).dtype == np.float32
+        assert getattr(scaled, name) == pytest.approx(getattr(plain, name), abs=2e-3)
+    for name in ("noise_variance", "X"):
+        assert getattr(scaled, name) / scale**2 == pytest.approx(getattr(plain, name), rel=2e-3)
+    assert scaled.log_evidence + 120 * np.log(scale) == pytest.approx(plain.log_evidence, abs=0.01)
+
+
+def test_frames_of_very_different_scales():
+    matrix, symbols, y = stacked(MIMO(receivers=128, transmitters=32, modulation="qpsk", noise_variance=0), 3)
+    scales = np.array([1, 1e-25, 1e18])[:, None]
+    result = fg.infer(
+        np.complex64(scales[..., None] * matrix), np.complex64(scales * y), prior=QPSK, likelihood=fg.Gaussian(0)
+    )
+    assert not wrong(result, symbols).any()
+    assert (result.mean.dtype, result.warnings) == (np.complex64, ())
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e25])
+def test_a_matrix_alone_out_of_range_gives_the_answer_of_double_precision(scale):
+    matrix, _, y = problem(120, 30)
+    matrix, y = np.float32(scale * matrix), np.float32(y)
+    options = {"likelihood": fg.Gaussian(max(scale, 1) ** 2), "backend": "matched"}
+    single, double = (fg.infer(matrix, y.astype(dtype), **options) for dtype in (np.float32, np.float64))
+    assert single.llr == pytest.approx(double.llr, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("simulate cdma --users 1:9000:1 --snr-db 0:8.999:0.001", "at most 1,000,000 points.*81,000,000"),
+        ("theory cdma --load 1:9000:1 --snr-db 0:8.999:0.001", "at most 1,000,000 points.*81,000,000"),
+        ("simulate cdma --users 10000000", "at most 17,179,869,184 entries.*users"),
+        ("compare cdma --users 100,10000000", "at most 17,179,869,184 entries"),
+        ("simulate cdma --users 100000 --chips 70000 --power-spread-db 3", "at most 1,073,741,824 entries"),
+        ("simulate mimo --transmitters 10000000", "at most 1,073,741,824 entries"),
+    ],
+)
+def test_a_sweep_beyond_reach_is_refused(arguments, message):
+    outcome = CliRunner().invoke(main, arguments.split())
+    assert outcome.exit_code == 2
+    assert re.search(message, outcome.stderr)
+
+
+def test_an_endless_grid_is_refused():
+    with pytest.raises(ValueError, match="at most 1,000,000 points"):
+        fg.simulate(CDMA(), over={"users": itertools.count(1)})
+
+
+def test_a_large_packed_sweep_is_begun(monkeypatch):
+    def check(job):
+        raise InterruptedError(job.model.shape)
+
+    monkeypatch.setattr(Job, "check", check)
+    with pytest.raises(InterruptedError, match="70000, 100000"):
+        fg.simulate(CDMA(users=100_000, chips=70_000))
+
+
 @pytest.mark.parametrize("backend", ["edges", *FAST, "search", "lmmse", "matched"])
 def test_a_zero_column_keeps_its_prior(backend):
     matrix, _, y = problem(120, 30)
@@ -124,7 +198,6 @@ def test_a_bad_number_is_named_by_its_place(bad):
         ([[1, 2], [3]], [1, 2], "rectangular"),
         ([["a"]], [1], "numbers"),
         (np.ma.array([[1], [2]], mask=[[0], [1]]), np.ones(2), "masked"),
-        (np.full((6, 3), 1e-20, np.float32), np.ones(6, np.float32), "float64"),
     ],
 )
 def test_shapes_and_types_that_do_not_fit(matrix, observations, message):

@@ -1,7 +1,8 @@
 """The points of a sweep or of a prediction."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any, TypeAlias
 
 import attrs
@@ -12,6 +13,8 @@ from .configuration import describe
 
 NOISE_LEVELS = ("noise_variance", "snr_db", "ebn0_db")
 NO_LEVEL: dict[str, Any] = dict.fromkeys(NOISE_LEVELS)
+#: Every point is set up before the first is run, which at this many takes minutes.
+MOST_POINTS = 1_000_000
 
 #: The values of a model's parameters by name, which may be of any type.
 Point: TypeAlias = dict[str, Any]
@@ -26,9 +29,11 @@ def points(model: Model, over: Grid) -> Iterator[tuple[Point, Model]]:
         if name not in (*fields, "load"):
             raise ValueError(f"over names {name!r}, but {type(model).__name__} has only {', '.join(fields)} and load")
         given = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
-        lists[name] = [value.item() if isinstance(value, np.generic) else value for value in given]
+        first = itertools.islice(given, MOST_POINTS + 1)
+        lists[name] = [value.item() if isinstance(value, np.generic) else value for value in first]
         if not lists[name]:
             raise ValueError(f"over gives no values for {name}")
+    check_count_of_points(lists)
     # A noise variance that is only set may still be meant for a detector, through `trusted_likelihood`.
     if levels := [
         name
@@ -42,6 +47,15 @@ def points(model: Model, over: Grid) -> Iterator[tuple[Point, Model]]:
         point = dict(zip(lists, values, strict=True))
         varied = attrs.evolve(model, **cleared | {name: value for name, value in point.items() if name in fields})
         yield point, varied.at_load(point["load"]) if "load" in point and "load" not in fields else varied
+
+
+def check_count_of_points(over: Grid) -> None:
+    sizes = {name: len(values) for name, values in over.items() if isinstance(values, Sized)}
+    if (count := math.prod(sizes.values())) > MOST_POINTS:
+        grid = " × ".join(f"{size:,} of {name}" for name, size in sizes.items())
+        raise ValueError(
+            f"a grid holds at most {MOST_POINTS:,} points, and this has at least {count:,} ({grid}); take fewer values"
+        )
 
 
 def follows_level(model: Model) -> bool:

@@ -17,12 +17,13 @@ from ..scheduler.request import enough_iterations
 from .detector import Detectors, has_white_noise, resolve
 from .estimates import differences, estimate
 from .ledger import Ledger, StoppingRule
-from .points import Grid, points
+from .points import Grid, Point, points
+from .size import check_size
 from .store import open_store
 from .study import Study
 from .tally import Tally, add_each
 from .trials import Job
-from .workers import Task, run_tasks
+from .workers import Task, WorkersLostError, run_tasks
 
 
 def simulate(
@@ -84,6 +85,11 @@ def simulate(
     -------
     Study
 
+    Raises
+    ------
+    ChildProcessError
+        If workers keep dying. Its `study` holds the trials that had finished.
+
     Examples
     --------
     >>> from factorgraph_models import CDMA
@@ -93,7 +99,10 @@ def simulate(
     """
     checks.check_instance("model", model, Model, "CDMA()")
     ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
-    cases = [(point, varied, resolve(varied, ansatze)) for point, varied in points(model, over or {})]
+    cases = []
+    for point, varied in points(model, over or {}):
+        check_size(varied)
+        cases.append((point, varied, resolve(varied, ansatze)))
     if iterations is None:
         iterations = enough_iterations((detector.ansatz for detector in cases[0][2]), model.default_iterations)
     for name, count in {"trials": trials, "iterations": iterations, "frames": frames, "workers": workers}.items():
@@ -116,19 +125,17 @@ def simulate(
         kept = None if store is None else stack.enter_context(open_store(store, create=True))
         ledgers = [Ledger(job, trials, rule, kept) for _, job in jobs]
         show = stack.enter_context(progress_bar(trials * len(jobs), "trials", transient=True)) if progress else None
-        interrupted = _fill(ledgers, workers, client, show)
-    rows, pairs = [], []
-    for (point, job), ledger in zip(jobs, ledgers, strict=True):
-        totals = ledger.totals_so_far() if interrupted else ledger.totals
-        rows += [
-            estimate(point, d.name, t, job.model, d) for d, t in zip(job.detectors, totals, strict=True) if t.trials
-        ]
-        pairs += differences(point, [detector.name for detector in job.detectors], totals)
-    for row in rows:
+        places = [point for point, _ in jobs]
+        try:
+            study = _study(places, ledgers, interrupted=_fill(ledgers, workers, client, show))
+        except WorkersLostError as error:
+            error.study = _study(places, ledgers, interrupted=True)
+            raise
+    for row in study.results:
         if row.failed:
             text = f"{row.failed} of {row.trials} trials failed for {row.ansatz}; first, {row.failures[0]}"
             warnings.warn(text, checks.InferenceWarning, stacklevel=2)
-    return Study(tuple(rows), tuple(pairs), interrupted)
+    return study
 
 
 def compare(model: Model, ansatze: Detectors = None, *, trials: int = 200, **options: Any) -> Study:
@@ -197,6 +204,17 @@ def load_store(path: str | os.PathLike[str]) -> Study:
             rows += [estimate(point, name, t, None, None) for name, t in zip(names, totals, strict=True) if t.trials]
             pairs += differences(point, names, totals)
     return Study(tuple(rows), tuple(pairs))
+
+
+def _study(places: list[Point], ledgers: list[Ledger], interrupted: bool) -> Study:
+    rows, pairs = [], []
+    for point, ledger in zip(places, ledgers, strict=True):
+        job, totals = ledger.job, ledger.totals_so_far() if interrupted else ledger.totals
+        rows += [
+            estimate(point, d.name, t, job.model, d) for d, t in zip(job.detectors, totals, strict=True) if t.trials
+        ]
+        pairs += differences(point, [detector.name for detector in job.detectors], totals)
+    return Study(tuple(rows), tuple(pairs), interrupted)
 
 
 def _fill(ledgers: list[Ledger], workers: int, client: object, show: Progress | None) -> bool:

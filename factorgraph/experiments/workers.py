@@ -5,15 +5,32 @@ import signal
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, closing
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from ..numerics import checks
+from .study import Study
 from .tally import Tally
 from .trials import Job
+
+#: A chunk is given up once it has been lost with this many workers, as it is by default on Dask.
+MOST_LOSSES = 4
+
+
+class WorkersLostError(ChildProcessError):
+    """Workers keep dying, so a sweep cannot finish."""
+
+    #: The trials that had finished.
+    study: Study
+
+    @classmethod
+    def because(cls, cause: str) -> "WorkersLostError":
+        return cls(f"{cause}. The finished trials are kept, and with a store the same sweep resumes from them")
 
 
 class Task(NamedTuple):
@@ -21,6 +38,10 @@ class Task(NamedTuple):
     job: Job
     start: int
     stop: int
+
+    @property
+    def key(self) -> tuple[int, int, int]:
+        return self.point, self.start, self.stop
 
 
 Finished = tuple[tuple[int, int, int], list[Tally]]
@@ -39,7 +60,7 @@ def run_tasks(tasks: Iterator[Task], workers: int, client: object) -> Generator[
 def _run(task: Task, parent: int | None = None) -> Finished:
     if parent is not None and parent == os.getppid():
         _serve(parent)
-    return (task.point, task.start, task.stop), task.job.run(task.start, task.stop)
+    return task.key, task.job.run(task.start, task.stop)
 
 
 @cache
@@ -55,7 +76,40 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _kept_dying(task: Task) -> WorkersLostError:
+    return WorkersLostError.because(
+        f"workers kept dying while trials {task.start} to {task.stop - 1} were due; they may lack memory, so try fewer "
+        "workers, or the model's own code may crash"
+    )
+
+
 def _on_joblib(tasks: Iterator[Task], workers: int) -> Iterator[Finished]:
+    """One worker's death ends the whole pool, so a new one takes over all that was handed out and not finished."""
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    unfinished: dict[tuple[int, int, int], Task] = {}
+    losses: Counter[tuple[int, int, int]] = Counter()
+
+    def noted(task: Task) -> Task:
+        unfinished[task.key] = task
+        return task
+
+    while True:
+        try:
+            with closing(_on_one_pool(chain(list(unfinished.values()), map(noted, tasks)), workers)) as pool:
+                for key, tallies in pool:
+                    del unfinished[key]
+                    yield key, tallies
+            if not unfinished:  # A pool that is breaking down may still have drawn a task.
+                return
+        except TerminatedWorkerError as error:
+            losses.update(list(unfinished))
+            for key, task in list(unfinished.items()):
+                if losses[key] >= MOST_LOSSES:
+                    raise _kept_dying(task) from error
+
+
+def _on_one_pool(tasks: Iterator[Task], workers: int) -> Generator[Finished, None, None]:
     import joblib
 
     threads = max(joblib.cpu_count() // workers, 1)
@@ -78,12 +132,27 @@ def _on_dask(tasks: Iterator[Task], client: Any) -> Iterator[Finished]:
                 client = stack.enter_context(distributed.Client(client, timeout=10, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise ValueError(f"no Dask scheduler answers at {client}; start one with `dask scheduler`") from error
-        running = distributed.as_completed(loop=client.loop)
+        running, submitted = distributed.as_completed(loop=client.loop), {}
         stack.callback(lambda: client.cancel(list(running.futures)))
+        lost = None
         while True:
-            # Workers may come and go; Dask runs again what a lost one held.
-            room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
-            running.update([client.submit(_run, task, pure=False) for task in islice(tasks, max(room, 0))])
+            # Workers may come and go; Dask runs again what a lost one held. Once it gives up, the rest still finish.
+            room = 0 if lost else 2 * max(sum(client.nthreads().values()), 1) - running.count()
+            for task in islice(tasks, max(room, 0)):
+                future = client.submit(_run, task, pure=False)
+                submitted[future.key] = task
+                running.add(future)
             if running.is_empty():
-                return
-            yield next(running).result()
+                break
+            future = next(running)
+            task = submitted.pop(future.key)
+            try:
+                finished = future.result()
+            except distributed.KilledWorker:
+                lost = lost or _kept_dying(task)
+            except CancelledError:
+                lost = lost or WorkersLostError.because("the Dask scheduler was lost, or cancelled the sweep's tasks")
+            else:
+                yield finished
+        if lost:
+            raise lost

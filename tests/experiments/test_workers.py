@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import attrs
 import pytest
@@ -14,6 +15,7 @@ from factorgraph_models import CDMA
 from support import UserLaplace
 
 import factorgraph as fg
+from factorgraph.experiments import workers
 
 MODEL, SETTINGS = CDMA(users=200, chips=800), {"ansatze": ["rs", "bp"], "trials": 2000, "seed": 3}
 COMMAND = "simulate cdma --users 200 --chips 800 --ansatz rs --ansatz bp --trials 2000 --seed 3 --json"
@@ -102,6 +104,55 @@ def test_dask_with_a_worker_killed_part_way(tmp_path, expected):
         assert at_the_kill[0] < 2000
         by_address = fg.simulate(MODEL, trials=16, client=cluster.scheduler_address)
         assert counts(by_address) == counts(fg.simulate(MODEL, trials=16))
+
+
+def fatal_model(marker, deaths):
+    """A model whose trial 20 kills the worker that draws it, so many times."""
+    parent = os.getpid()
+
+    @attrs.frozen
+    class Fatal(CDMA):
+        def sample(self, seed, **options):
+            log = Path(marker)
+            if os.getpid() != parent and seed.spawn_key == (20,) and len(log.read_text()) < deaths:
+                log.write_text(log.read_text() + "x")
+                os.kill(os.getpid(), signal.SIGKILL)
+            return CDMA.sample(self, seed, **options)
+
+    marker.write_text("")
+    return Fatal(users=50, chips=200)
+
+
+def test_a_local_worker_that_is_killed(tmp_path):
+    model = fatal_model(tmp_path / "deaths", 1)
+    assert counts(fg.simulate(model, "rs", trials=100, workers=2)) == counts(fg.simulate(model, "rs", trials=100))
+    assert (tmp_path / "deaths").read_text() == "x"
+
+
+def assert_what_finished_is_kept(model, store, **where):
+    with pytest.raises(ChildProcessError, match="workers kept dying") as caught:
+        fg.simulate(model, "rs", trials=24, store=store, **where)
+    assert caught.value.study.interrupted
+    assert 8 <= caught.value.study["rs"].trials == stored_trials(store) < 24
+    assert counts(fg.simulate(model, "rs", trials=24, store=store)) == counts(fg.simulate(model, "rs", trials=24))
+
+
+def test_local_workers_that_keep_dying(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "MOST_LOSSES", 2)
+    assert_what_finished_is_kept(fatal_model(tmp_path / "deaths", 99), tmp_path / "runs.sqlite", workers=2)
+    assert (tmp_path / "deaths").read_text() == "xx"
+
+
+def test_dask_workers_that_keep_dying(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, scheduler_kwargs={"allowed_failures": 1}, **options
+        ) as cluster,
+        cluster.get_client() as client,
+    ):
+        assert_what_finished_is_kept(fatal_model(tmp_path / "deaths", 99), tmp_path / "runs.sqlite", client=client)
 
 
 def test_classes_from_a_notebook_reach_the_workers():
