@@ -2,6 +2,7 @@
 
 from .base import Backend, Messages
 from .baselines import LinearMMSE, MatchedFilter
+from .blockwise import Blockwise
 from .covariance import Covariance, GaussianCovariance
 from .dense import Dense
 from .edges import Edges
@@ -15,7 +16,7 @@ from .two_sided import TwoSidedDense
 BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "nodes": (Nodes,),
     "edges": (Edges,),
-    "dense": (TwoSidedDense, Gram, Dense),
+    "dense": (TwoSidedDense, Blockwise, Gram, Dense),
     "covariance": (GaussianCovariance, Covariance),
     "matched": (MatchedFilter,),
     "lmmse": (LinearMMSE,),

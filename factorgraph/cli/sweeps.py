@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from .. import experiments
+from ..experiments.workers import WorkersLostError
 from ..files import to_json
 from ..files.atomic import check_destination
 from ..graph import Model
@@ -44,7 +45,10 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
     ) -> None:
         check_destination("--csv", csv, [".csv"], [settings["store"]])
         check_destination("--plot", plot, options.PICTURES, [settings["store"]])
-        study = run(model, names or None, over=over, progress=options.shows_progress(), **settings)
+        try:
+            study, lost = run(model, names or None, over=over, progress=options.shows_progress(), **settings), None
+        except WorkersLostError as error:
+            study, lost = error.study, error
         click.echo(to_json(study.to_dict()) if as_json else study)
         if csv is not None and study.results:
             study.to_csv(csv)
@@ -52,6 +56,8 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
             from ..experiments.plots import save
 
             save(study.plot(), plot)
+        if lost is not None:
+            raise lost
         if study.interrupted:
             click.echo("interrupted: the results above are of the trials that had finished", err=True)
             raise click.Abort

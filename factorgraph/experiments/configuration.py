@@ -63,6 +63,9 @@ def _within(layout: Json, key: str | int) -> Json:
 
 
 def _is_later(value: Any, field: "attrs.Attribute[Any]", layout: Json) -> bool:
+    # An object that a user's code refers to is described with no layout, and its digest must not change either.
+    if field.metadata.get("stored_if_given"):
+        return getattr(value, field.name) is None
     if not isinstance(layout, dict) or field.name in layout or field.default is attrs.NOTHING:
         return False
     # Building it anew applies the field's factory and converter.

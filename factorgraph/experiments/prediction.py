@@ -13,7 +13,7 @@ from ..likelihoods import Gaussian, Likelihood
 from ..theory import CriticalPoint, DensityEvolution, Thresholds, Trajectory
 from ..theory.evolution import has_variance_field
 from .detector import has_white_noise, resolve, theory_of
-from .points import NOISE_LEVELS, Grid, Point, follows_level, points
+from .points import NOISE_LEVELS, Grid, Point, check_count_of_points, follows_level, points
 
 
 @attrs.frozen(eq=False)
@@ -44,6 +44,7 @@ class Prediction:
 
 def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Prediction]:
     """The error rates, which are quick. A load in `over` is taken exactly, where a sweep rounds it to whole rows."""
+    check_count_of_points(over)
     lists = dict(over)
     loads = lists.pop("load") if "load" in lists and "load" not in attrs.fields_dict(type(model)) else [None]
     predictions = []

@@ -2,7 +2,7 @@
 
 from ..backends import BACKENDS
 from ..likelihoods import Gaussian, GaussianMixture, Likelihood
-from ..priors import Prior
+from ..priors import Constellation, Prior
 from ..priors.base import has_own_rule
 from ..scheduler import policy
 from .detector import Detector
@@ -15,7 +15,7 @@ def revisions(job: Job) -> dict[str, int]:
     for detector in job.detectors:
         found |= _of_detector(detector) | _of_noise(detector, job.tolerance)
     prior = job.model.prior()
-    if has_own_rule(prior) or type(prior).labels is not Prior.labels:
+    if has_own_rule(prior) or all(type(prior).labels is not kind.labels for kind in (Prior, Constellation)):
         found["prior"] = 2
     return {name: revision for name, revision in sorted(found.items()) if revision != 1}
 

@@ -98,6 +98,8 @@ def is_small(rows: int, columns: int, free: bool = True) -> bool:
 
 
 def _enumeration(request: Request) -> Choice | None:
+    if not frames_of(request.graph).operator.may_be_gathered:
+        return None
     vectors, is_gaussian = vector_count(request.graph), type(frames_of(request.graph).likelihood) is Gaussian
     most = CHEAP_ENUMERATION if is_gaussian else CHEAP_UNDER_OTHER_NOISE
     if vectors * np.max(frames_of(request.graph).observed.rows_present) > most and not (
@@ -124,6 +126,8 @@ def by_matrix(request: Request, free: bool) -> Choice:
 
 def for_any_matrix(request: Request, free: bool) -> Backend | None:
     """The best backend that assumes nothing of the matrix, if one is affordable."""
+    if not frames_of(request.graph).operator.may_be_gathered:
+        return None
     columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
     backends = (build(request, name) for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name])
     return next((backend for backend in backends if _obstacle(backend) is None), None)

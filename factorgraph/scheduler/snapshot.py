@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..channels import Tuning
+from ..graph.inputs import working_precision
 from ..numerics.arrays import Array, as_complex, in_precision, object_array
 from .parts import Part, gather
 
@@ -45,30 +46,30 @@ class Snapshot:
     def mean(self) -> Array:
         """The posterior mean of each symbol: the paper's m."""
         mean = self._gather(lambda part: part.belief(self._backend).mean)
-        return self._framed(as_complex(mean) if self._backend.operator.complex_symbols else mean)
+        return self._as_given(as_complex(mean) if self._backend.operator.complex_symbols else mean)
 
     @cached_property
     def variance(self) -> Array:
         """The posterior variance of each symbol."""
         variance = self._gather(lambda part: part.belief(self._backend).variance)
-        return self._framed(variance.reshape(len(variance), self._backend.graph.shape[1], -1).sum(axis=2))
+        return self._as_given(variance.reshape(len(variance), self._backend.graph.shape[1], -1).sum(axis=2))
 
     @cached_property
     def estimate(self) -> Array:
         """The most probable symbol of each marginal."""
         prior, dtype = self._backend.input.prior, self._backend.output.observed.values.dtype
         points = np.asarray(prior.points, in_precision(dtype, prior.is_complex))
-        return self._framed(points.take(self._gather(lambda part: part.decisions(self._backend))))
+        return self._as_given(points.take(self._gather(lambda part: part.decisions(self._backend))))
 
     @cached_property
     def llr(self) -> Array:
         """ln P(bit 0)/P(bit 1), prior included: (…, K) for two points, else (…, K, bits). Bit 0 is +1."""
-        return self._framed(self._gather(lambda part: part.llr(self._backend)))
+        return self._as_given(self._gather(lambda part: part.llr(self._backend)))
 
     @cached_property
     def extrinsic(self) -> Array:
         """`llr` without the prior's word on that bit, as a decoder wants it. It is finite even where that is sure."""
-        return self._framed(self._gather(lambda part: part.extrinsic(self._backend)))
+        return self._as_given(self._gather(lambda part: part.extrinsic(self._backend)))
 
     @property
     def noise_variance(self) -> ByFrame:
@@ -141,6 +142,12 @@ class Snapshot:
 
     def _framed(self, values: Array) -> Array:
         return values.reshape(self._backend.graph.frame_shape + values.shape[1:])
+
+    def _as_given(self, beliefs: Array) -> Array:
+        """By frame, and in the input's precision, even if its scale had it worked on in a higher one."""
+        graph = self._backend.graph
+        dtype = in_precision(working_precision(graph.matrix, graph.observations), np.iscomplexobj(beliefs))
+        return self._framed(beliefs.astype(dtype, copy=False))
 
     def _plain(self, values: Array) -> ByFrame:
         return self._framed(values) if self._backend.graph.frame_shape else values.item()

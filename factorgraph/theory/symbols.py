@@ -12,6 +12,7 @@ from ..channels import Beyond, InputChannel, TwoSidedInput, input_channel
 from ..numerics.arrays import Array, Field, Moments
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import coordinates, grid_levels
+from .rays import winning_chances
 
 #: The noise is integrated over this many standard deviations, and further if the first wrong decision lies beyond.
 REACH, FURTHEST_REACH = 8.5, 39.0
@@ -196,18 +197,12 @@ class SymbolSide:
         angles = 2 * np.pi * (np.arange(DIRECTIONS) + 0.5) / DIRECTIONS
         rays = np.column_stack([np.cos(angles), np.sin(angles)]) if planar else np.array([[1.0], [-1.0]])
         slopes = signal.F**0.5 * rays @ points.T
-        gain = slopes[:, :, None] - slopes[:, None]
-        centres = Field(signal.E * points, np.array(signal.precision))
-        rows = []
-        for heights in self._input.log_belief(centres)[:, 0]:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                crossing = (heights - heights[:, None]) / gain
-            enters = np.fmax.reduce(np.where(gain > 0, crossing, 0), axis=-1, initial=0)
-            leaves = np.fmin.reduce(np.where(gain < 0, crossing, np.inf), axis=-1)
-            radii = np.array([enters, np.maximum(enters, leaves)])
-            beyond = np.exp(-(radii**2) / 2) if planar else special.erfc(radii / np.sqrt(2))
-            rows.append(np.mean(beyond[0] - beyond[1], axis=0) * np.isfinite(heights))
-        return np.array(rows)
+        heights = self._input.log_belief(Field(signal.E * points, np.array(signal.precision)))[:, 0]
+        return np.array([winning_chances(own, slopes, self._beyond) for own in heights])
+
+    def _beyond(self, radii: Array) -> Array:
+        """The chance that standard normal noise is longer than each radius."""
+        return np.asarray(np.exp(-(radii**2) / 2) if self._points.shape[1] == 2 else special.erfc(radii / np.sqrt(2)))
 
     def _confusion_by_counting(self, signal: Signal) -> Array:
         """For beliefs that are not linear in the field: the decision at many points along each ray."""
@@ -215,7 +210,7 @@ class SymbolSide:
         angles = 2 * np.pi * (np.arange(COUNTED_DIRECTIONS) + 0.5) / COUNTED_DIRECTIONS
         rays = np.column_stack([np.cos(angles), np.sin(angles)]) if planar else np.array([[1.0], [-1.0]])
         ends = np.linspace(0, REACH, COUNTED_POINTS // len(rays) + 1)
-        chances = -np.diff(np.exp(-(ends**2) / 2) if planar else special.erfc(ends / np.sqrt(2))) / len(rays)
+        chances = -np.diff(self._beyond(ends)) / len(rays)
         # Each ray has its points at another place in their cells, so that the errors of the cells cancel.
         radii = ends[:-1] + ends[1] * ((np.arange(len(rays))[:, None] * 0.618 + 0.5) % 1)
         fields = signal.E * self._points[:, None, None] + signal.F**0.5 * radii[..., None] * rays[:, None]
