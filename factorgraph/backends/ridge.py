@@ -158,4 +158,5 @@ class DecomposedRidge(Ridge):
 def ridge_for(operator: Operator) -> Ridge:
     rows, columns = operator.shape
     most = MOST_ENTRIES if operator.is_array else MOST_COPIED
-    return (DecomposedRidge if min(rows, columns) <= MOST_DECOMPOSED and rows * columns <= most else Ridge)(operator)
+    is_small = min(rows, columns) <= MOST_DECOMPOSED and rows * columns <= most
+    return (DecomposedRidge if is_small and operator.may_be_gathered else Ridge)(operator)

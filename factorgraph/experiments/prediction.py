@@ -16,7 +16,7 @@ from ..theory import CriticalPoint, DensityEvolution, Thresholds, Trajectory
 from ..theory.evolution import has_variance_field
 from .detector import has_white_noise, resolve, theory_of
 from .estimates import Estimate
-from .points import NOISE_LEVELS, Grid, Point, follows_level, points
+from .points import NOISE_LEVELS, Grid, Point, check_count_of_points, follows_level, points
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +53,7 @@ def errors_of(run: Trajectory | Estimate) -> Array:
 
 def predict(model: Model, ansatze: list[str], over: Grid, **run: Any) -> list[Prediction]:
     """The error rates, which are quick. A load in `over` is taken exactly, where a sweep rounds it to whole rows."""
+    check_count_of_points(over)
     lists = dict(over)
     loads = lists.pop("load") if "load" in lists and "load" not in attrs.fields_dict(type(model)) else [None]
     predictions = []

@@ -2,7 +2,7 @@
 
 from ..backends import BACKENDS
 from ..likelihoods import Gaussian, GaussianMixture, Laplace, Likelihood
-from ..priors import Prior
+from ..priors import Constellation, Prior
 from ..priors.base import has_own_rule
 from ..scheduler import policy
 from .detector import Detector
@@ -15,7 +15,9 @@ def revisions(job: Job) -> dict[str, int]:
     for detector in job.detectors:
         found |= _of_detector(detector) | _of_noise(detector, job.tolerance)
     prior = job.model.prior()
-    if isinstance(prior, Prior) and (has_own_rule(prior) or type(prior).labels is not Prior.labels):
+    if isinstance(prior, Prior) and (
+        has_own_rule(prior) or type(prior).labels not in (Prior.labels, Constellation.labels)
+    ):
         found["prior"] = 2
     return {name: revision for name, revision in sorted(found.items()) if revision != 1}
 

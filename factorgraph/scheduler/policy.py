@@ -101,6 +101,8 @@ def is_small(rows: int, columns: int, free: bool = True) -> bool:
 
 
 def _enumeration(request: Request) -> Choice | None:
+    if not frames_of(request.graph).operator.may_be_gathered:
+        return None
     vectors, is_gaussian = vector_count(request.graph), type(frames_of(request.graph).likelihood) is Gaussian
     most = CHEAP_ENUMERATION if is_gaussian else CHEAP_UNDER_OTHER_NOISE
     if vectors * np.max(frames_of(request.graph).observed.rows_present) > most and not (
@@ -129,6 +131,9 @@ def by_matrix(request: Request, free: bool) -> Choice:
 
 def for_any_matrix(request: Request, free: bool) -> Backend | None:
     """The best backend that does not need independent entries, if one can take the problem."""
+    if not frames_of(request.graph).operator.may_be_gathered:
+        vamp = None if is_small(*shape_of(request.graph)) else build(request, "vamp")
+        return None if vamp is None or _obstacle(vamp) else vamp
     columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
     names = [name for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name]]
     if not names:
