@@ -1,16 +1,19 @@
 """Code-division multiple access: K users send one bit each, spread over N chips."""
 
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 import factorgraph as fg
 from factorgraph import Array, validators
 
 #: For each register length, the feedback taps of one maximal-length sequence.
 TAPS = {3: [2], 5: [3], 6: [5], 7: [6], 9: [5], 10: [7], 11: [9]}
+#: Low-density codes with more entries than this, zeros included, are a scipy sparse matrix.
+LARGEST_PLAIN = 2**16
 
 
 @lru_cache(maxsize=2)
@@ -46,6 +49,17 @@ def gold_codes(chips: int) -> Array:
     )
 
 
+def _occupied_chips(chips: int, users: int, each: int, rng: np.random.Generator) -> Array:
+    """Different chips for each user, (users, each), dealt from shuffled decks so that all chips are equally busy."""
+    dealt = np.empty(-(-users * each // chips) * chips, int)
+    for first in range(0, dealt.size, chips):
+        deck, held = rng.permutation(chips), dealt[first - first % each : first]
+        # A user whose hand runs over from the last deck must not get one of its chips again.
+        rest = np.flatnonzero(~np.isin(deck, held))[: each - held.size]
+        dealt[first : first + chips] = np.concatenate([deck[rest], rng.permutation(np.delete(deck, rest))])
+    return dealt[: users * each].reshape(users, each)
+
+
 @attrs.frozen(kw_only=True)
 class CDMA(fg.Model):
     """y = A·b + noise, with each column of A a code of ±1/√N times its user's amplitude. Defaults are the paper's.
@@ -62,6 +76,10 @@ class CDMA(fg.Model):
         The strongest over the weakest user's power. The powers are evenly spaced in dB, with mean 1.
     powers : sequence of float, optional
         Each user's power, (K,), in place of `power_spread_db`.
+    chips_per_user : int, optional
+        Low-density spreading: each code is ±1/√d on d random chips and zero on the others, and the chips carry equal
+        numbers of users, to within one. Above 65,536 entries the matrix is a scipy sparse array. By default a code
+        fills all chips.
     noise_variance, snr_db, ebn0_db, assumed_variance : float, optional
         As for `Model`.
 
@@ -85,19 +103,28 @@ class CDMA(fg.Model):
         0.0, "Strongest over weakest user; powers are even in dB, with mean 1.", validators.within(0, 200)
     )
     powers: tuple[float, ...] | None = attrs.field(default=None, converter=attrs.converters.optional(tuple))
+    chips_per_user: int | None = fg.parameter(
+        None, "Chips that a user spreads over, for low-density spreading; by default all.", validators.count()
+    )
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         if self.codes == "gold" and self.users > gold_codes(self.chips).shape[1]:
             raise ValueError(f"users must be at most {self.chips + 2}, the number of Gold codes of this length")
+        if self.chips_per_user is not None and self.codes == "gold":
+            raise ValueError("chips_per_user needs random codes, since Gold codes fill all chips")
+        if self.chips_per_user is not None and self.chips_per_user > self.chips:
+            raise ValueError(f"chips_per_user must be at most the {self.chips} chips, not {self.chips_per_user}")
         if self.powers is not None:
             if len(self.powers) != self.users or self.power_spread_db:
                 raise ValueError(f"powers must hold one number for each of {self.users} users, with no power_spread_db")
             for power in self.powers:
                 validators.check_number("powers", power, 0)
 
-    def matrix(self, rng: np.random.Generator) -> Array | fg.PackedMatrix:
-        """The users' codes times their amplitudes, (N, K); packed if they are random and of unit power."""
+    def matrix(self, rng: np.random.Generator) -> Any:
+        """The users' codes times their amplitudes, (N, K): packed if random and of unit power, sparse if mostly 0."""
+        if self.chips_per_user is not None:
+            return self._low_density(self.chips_per_user, rng)
         if self.codes == "gold":
             codes = rng.choice(gold_codes(self.chips), self.users, replace=False, axis=1) / np.sqrt(self.chips)
         else:
@@ -105,8 +132,7 @@ class CDMA(fg.Model):
             if self._has_unit_powers:
                 return packed
             codes = packed.toarray()
-        powers = 10 ** (np.linspace(0, self.power_spread_db, self.users) / 10)
-        return np.ascontiguousarray(codes * np.sqrt(powers / powers.mean() if self.powers is None else self.powers))
+        return np.ascontiguousarray(codes * self._amplitudes)
 
     def trusted_likelihood(self) -> fg.Likelihood:
         """The paper's mistaken guess."""
@@ -117,8 +143,21 @@ class CDMA(fg.Model):
         return load * (1.0 if self.powers is None else float(np.mean(self.powers)))
 
     def theory_obstacle(self) -> str | None:
-        """None for random codes with no powers or spread given, and otherwise the reason."""
+        """None for random codes on all chips with no powers or spread given, and otherwise the reason."""
+        if self.chips_per_user not in (None, self.chips):
+            return "density evolution does not apply to low-density spreading, where few users meet on a chip"
         return None if self.codes == "random" and self._has_unit_powers else "it needs random codes of equal power"
+
+    def _low_density(self, each: int, rng: np.random.Generator) -> Any:
+        chips = _occupied_chips(self.chips, self.users, each, rng)
+        values = rng.choice([-1.0, 1.0], chips.shape) * self._amplitudes[:, None] / np.sqrt(each)
+        codes = sparse.csr_array((values.ravel(), (chips.ravel(), np.arange(self.users).repeat(each))), self.shape)
+        return codes if self.chips * self.users > LARGEST_PLAIN else codes.toarray()
+
+    @property
+    def _amplitudes(self) -> Array:
+        powers = 10 ** (np.linspace(0, self.power_spread_db, self.users) / 10)
+        return np.asarray(np.sqrt(powers / powers.mean() if self.powers is None else self.powers))
 
     @property
     def _has_unit_powers(self) -> bool:

@@ -9,9 +9,11 @@ from .exact import Exact
 from .gram import Gram
 from .nodes import Nodes
 from .search import Search
+from .sparse import Sparse
+from .trellis import Trellis
 from .two_sided import TwoSidedDense
 
-#: Each name's backends. They give the same answer, and the first with no obstacle is the fastest.
+#: Each name's backends. The first with no obstacle is the fastest, and answers at least as well as the others.
 BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "nodes": (Nodes,),
     "edges": (Edges,),
@@ -21,8 +23,9 @@ BACKENDS: dict[str, tuple[type[Backend], ...]] = {
     "lmmse": (LinearMMSE,),
     "exact": (Exact,),
     "search": (Search,),
+    "sparse": (Trellis, Sparse),
 }
 #: Those that use no ansatz, and so are detectors in their own right.
 BASELINES = tuple(name for name, kinds in BACKENDS.items() if not kinds[0].uses_ansatz)
 
-__all__ = ["BACKENDS", "BASELINES", "Backend", "Messages"]
+__all__ = ["BACKENDS", "BASELINES", "Backend", "Messages", "Sparse", "Trellis"]

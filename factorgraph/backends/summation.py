@@ -11,11 +11,18 @@ from scipy.optimize import minimize_scalar
 from ..channels.records import LARGEST_POOL
 from ..graph import Turn
 from ..numerics.arrays import Array, Moments, row_dot
-from .base import Messages, Sums, in_blocks
+from .base import Backend, Messages, Sums, in_blocks
 from .normal_equations import OnNormalEquations
 
 #: A pooled noise level is first sought among levels this factor apart, on this many rows.
 SCAN_STEP, SCAN_ROWS = 4.0, 1000
+
+
+def own_rule_obstacle(backend: Backend) -> str | None:
+    """A sum over the symbols follows Bayes' rule, and no other."""
+    if backend.input.is_bayesian:
+        return None
+    return f"the {backend.name} backend would ignore {type(backend.input.prior).__name__}'s own rule for its beliefs"
 
 
 class Summation(OnNormalEquations):
@@ -23,9 +30,7 @@ class Summation(OnNormalEquations):
     uses_ansatz = False
 
     def obstacle(self) -> str | None:
-        if not self.input.is_bayesian:
-            return f"the {self.name} backend would ignore {type(self.input.prior).__name__}'s own rule for its beliefs"
-        return super().obstacle()
+        return own_rule_obstacle(self) or super().obstacle()
 
     @abstractmethod
     def sum(self, noise: Array | None) -> Sums:

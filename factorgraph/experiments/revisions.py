@@ -1,6 +1,7 @@
 """Which of a job's algorithms have changed since release 1.0.0, so that old counts and new ones never mix."""
 
 from ..backends import BACKENDS
+from ..graph.neighbours import is_mostly_zeros
 from ..likelihoods import Gaussian, GaussianMixture, Likelihood
 from ..priors import Prior
 from ..priors.base import has_own_rule
@@ -14,6 +15,9 @@ def revisions(job: Job) -> dict[str, int]:
     found: dict[str, int] = {}
     for detector in job.detectors:
         found |= _of_detector(detector) | _of_noise(detector, job.tolerance)
+    # A default run now sums at the factors of such a matrix, and treats any other as before.
+    if "policy" in found and is_mostly_zeros(job.first_matrix()):
+        found["sparsity"] = 2
     prior = job.model.prior()
     if has_own_rule(prior) or type(prior).labels is not Prior.labels:
         found["prior"] = 2

@@ -1,14 +1,16 @@
 """Running a range of trials: the work that a worker is sent."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from ..graph import FactorGraph, Model, Sample
+from ..graph.inputs import AnyMatrix
 from ..graph.model import MOST_UNPACKED_ENTRIES
 from ..numerics.arrays import Array
 from ..numerics.packed import PackedMatrix
@@ -63,6 +65,13 @@ class Job:
         for detector in self.detectors:
             policy.choose(request_of(detector, graph, self.iterations, self.tolerance))
 
+    def first_matrix(self) -> AnyMatrix | None:
+        """The matrix of the first trial, or None if the model fails there."""
+        try:
+            return self._sample(0).matrix
+        except Exception:  # It will be counted as that trial's failure.
+            return None
+
     def run(self, start: int, stop: int) -> list[Tally]:
         """One tally a detector."""
         size = max((PACKED_BATCH if self._packs else PLAIN_BATCH) // self._entries, 1)
@@ -81,7 +90,12 @@ class Job:
         """If trials fail together they are run one by one, so that only the guilty count as failed."""
         detectors = self.detectors if only is None else (only,)
         try:
-            sample = _stacked([self._sample(trial) for trial in trials])
+            samples = [self._sample(trial) for trial in trials]
+            if len(samples) > 1 and any(sparse.issparse(sample.matrix) for sample in samples):
+                # Sparse matrices cannot be stacked as frames.
+                alone = [self._solve(range(trial, trial + 1), only) for trial in trials]
+                return [_joined(singles) for singles in zip(*alone, strict=True)]
+            sample = _stacked(samples)
             graph = self.model.graph(sample)
         except Exception as error:  # A user's model can raise anything.
             return [self._after_error(trials, detector, error) for detector in detectors]
@@ -97,8 +111,7 @@ class Job:
         if len(trials) == 1:
             reason = f"trial {trials[0]}: {type(error).__name__}: {error}"
             return Outcome(np.full((1, self.iterations), -1), Tally(trials=1, failed=1, reasons=[reason]))
-        singles = [self._solve(range(trial, trial + 1), detector)[0] for trial in trials]
-        return Outcome(np.vstack([single.errors for single in singles]), sum((s.tally for s in singles), Tally()))
+        return _joined([self._solve(range(trial, trial + 1), detector)[0] for trial in trials])
 
     def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
         began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
@@ -129,6 +142,10 @@ class Job:
     def _packs(self) -> bool:
         faster = self.frames == 1 and self._entries >= SMALLEST_PACKED
         return faster or self._entries > MOST_UNPACKED_ENTRIES
+
+
+def _joined(singles: Sequence[Outcome]) -> Outcome:
+    return Outcome(np.vstack([single.errors for single in singles]), sum((s.tally for s in singles), Tally()))
 
 
 def _stacked(samples: list[Sample]) -> Sample:

@@ -17,6 +17,7 @@ from ..numerics.packed import PackedMatrix
 from ..priors import Prior
 from ..priors.binary import FAIR_SIGNS
 from .factor_graph import FactorGraph
+from .inputs import AnyMatrix
 
 MOST_UNPACKED_ENTRIES = 2**30
 
@@ -57,7 +58,7 @@ class Sample:
 
     Attributes
     ----------
-    matrix : array or PackedMatrix
+    matrix : array, scipy sparse matrix or PackedMatrix
         A, (N, K).
     symbols : array
         The true b, (…, K).
@@ -139,7 +140,7 @@ class Model(ABC):
             raise ValueError("give only one of noise_variance, snr_db and ebn0_db")
 
     @abstractmethod
-    def matrix(self, rng: np.random.Generator) -> Array | PackedMatrix:
+    def matrix(self, rng: np.random.Generator) -> AnyMatrix:
         """One matrix from the ensemble.
 
         Parameters
@@ -149,7 +150,7 @@ class Model(ABC):
 
         Returns
         -------
-        array or PackedMatrix
+        array, scipy sparse matrix or PackedMatrix
             A, (N, K).
         """
 

@@ -11,7 +11,7 @@ from ..backends.base import Sums
 from ..channels import OutputChannel
 from ..numerics.arrays import Array
 from ..numerics.checks import loose_tolerance
-from . import noise_tests, policy, structure
+from . import noise_tests, policy, sparsity, structure
 from .failures import LEAST_STALLED_ITERATIONS, leaves_signal
 from .parts import Part
 from .prior_test import misfits_alphabet
@@ -128,6 +128,8 @@ def _of_sums(request: Request, solution: Solution, backend: Backend) -> Iterator
     rough = "these LLRs are only approximate"
     lost = f"the {backend.name} backend found no symbols that fit the stated noise"
     yield Finding(tested(lambda sums: sums.is_lost), lost, "check it, or leave it to be learned")
+    loops = "the matrix has short loops and no narrow band, so the sparse backend's LLRs may be overconfident"
+    yield Finding(np.array([sparsity.has_short_loops(backend)]), loops, "trust the signs more than the sizes")
     # Much noise spreads the weight over more vectors than any search can keep, and no other backend does better there.
     if request.backend != "auto":
         kept_little = tested(lambda sums: (sums.share < 0.5) & ~sums.is_lost)

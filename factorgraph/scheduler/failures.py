@@ -1,14 +1,14 @@
 """Signs, in how a run of the dense iteration went and in its answer, that it has failed."""
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..backends import Backend
 from ..numerics.arrays import Array, take_frames
 from .noise_tests import too_noisy
 from .parts import Part
 from .solution import Block
-from .structure import has_outlying_eigenvalue
+from .structure import MOST_SAMPLED, has_outlying_eigenvalue
 
 #: A run this long has stalled if its D is above `STALLED_CHANGE` and has not halved over its second half.
 LEAST_STALLED_ITERATIONS, STALLED_CHANGE = 8, 1e-4
@@ -36,7 +36,9 @@ def gone_wrong(block: Block, counts_stalls: bool, cheap_retry_columns: int) -> A
         suspects = np.flatnonzero(stalled & needs_proof & ~wrong)
         # Frames that share a matrix share the costly look at it.
         numbers = last.numbers[suspects[:1] if operator.is_shared else suspects]
-        stalled[suspects] = [has_outlying_eigenvalue(operator.take(number)) for number in numbers[:, None]]
+        # That look would fill in a large sparse matrix, which no other backend could take anyway.
+        can_look = operator.shape[1] <= MOST_SAMPLED or not sparse.issparse(backend.graph.matrix)
+        stalled[suspects] = [can_look and has_outlying_eigenvalue(operator.take(number)) for number in numbers[:, None]]
         wrong |= stalled
     return np.asarray(last.numbers[wrong])
 

@@ -1,5 +1,6 @@
 """The first half of the one policy behind `infer`, `Scheduler` and sweeps: which backend to try."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..graph.factor_graph import frames_of, has_own_nodes, with_likelihood
 from ..graph.schedule import sees_state
 from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
-from . import structure
+from . import sparsity, structure
 from .request import BackendChoice, Request
 
 #: Raise it when a default run's results change, so that stores start new rows for it.
@@ -46,7 +47,7 @@ def is_free(ansatz: Ansatz | None, schedule: Schedule) -> bool:
 
 def candidates(free: bool) -> list[str]:
     """The backends that "auto" may run."""
-    return ["nodes", "edges", "dense", "covariance", *["exact", "search"] * free]
+    return ["nodes", "edges", "dense", "covariance", *["exact", "search", "sparse"] * free]
 
 
 def choose(request: Request, must_iterate: bool = False) -> Choice:
@@ -61,7 +62,7 @@ def choose(request: Request, must_iterate: bool = False) -> Choice:
         choice = Choice(build(request, "edges"), f"{type(schedule).__name__} sends on chosen edges")
     else:
         free = is_free(request.ansatz, schedule) and not must_iterate
-        choice = (free and _enumeration(request)) or by_matrix(request, free)
+        choice = (free and (_enumeration(request) or _sparse_sums(request))) or by_matrix(request, free)
     backend, name = choice.backend, choice.backend.name
     if own_nodes and not backend.uses_nodes:
         raise ValueError(f"the graph's own node classes would be ignored by the {name} backend; use backend='nodes'")
@@ -108,6 +109,11 @@ def _enumeration(request: Request) -> Choice | None:
     return None if exact.obstacle() else Choice(exact, "the frames are small enough to enumerate", True)
 
 
+def _sparse_sums(request: Request) -> Choice | None:
+    found = sparsity.choose(request.graph, partial(build, request), partial(_affordable, request, ["search"]))
+    return None if found is None else Choice(*found, True)
+
+
 def by_matrix(request: Request, free: bool) -> Choice:
     rows, columns = shape_of(request.graph)
     if is_small(rows, columns, free) and (backend := for_any_matrix(request, free)):
@@ -124,7 +130,11 @@ def by_matrix(request: Request, free: bool) -> Choice:
 
 def for_any_matrix(request: Request, free: bool) -> Backend | None:
     """The best backend that assumes nothing of the matrix, if one is affordable."""
-    columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
+    return _affordable(request, ["search", "covariance"] if free else ["covariance"])
+
+
+def _affordable(request: Request, names: list[str]) -> Backend | None:
+    columns = frames_of(request.graph).operator.shape[1]
     backends = (build(request, name) for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name])
     return next((backend for backend in backends if _obstacle(backend) is None), None)
 

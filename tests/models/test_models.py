@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from factorgraph_models import CDMA, MIMO, BiGaussianCDMA, IsingLinearPerceptron, Series, gold_codes
+from scipy import sparse
 from support import SIGMAS, assert_mean_near, assert_study_near, stacked
 
 import factorgraph as fg
@@ -20,6 +21,32 @@ def test_the_energies_of_each_ensemble():
     assert (spread.mean(), spread.max() / spread.min()) == pytest.approx((1, 100))
     assert np.sum(CDMA(users=2, chips=9, powers=[1, 4]).sample(0).matrix ** 2, axis=0) == pytest.approx([1, 4])
     assert np.sum(IsingLinearPerceptron(weights=9, examples=5).sample(0).matrix ** 2, axis=1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("users", "chips", "each"), [(30, 7, 5), (6, 4, 2), (3, 50, 4), (9, 5, 5), (700, 500, 3)])
+def test_low_density_codes(users, chips, each):
+    model = CDMA(users=users, chips=chips, chips_per_user=each, noise_variance=0)
+    sample = model.sample(0, frames=2, dtype=np.float32)
+    assert (sparse.issparse(sample.matrix), sample.matrix.dtype) == (users == 700, np.float32)
+    codes = sparse.csr_array(sample.matrix).toarray()
+    assert np.all(np.count_nonzero(codes, axis=0) == each)
+    assert np.ptp(np.count_nonzero(codes, axis=1)) <= 1
+    assert np.sum(codes**2, axis=0) == pytest.approx(1)
+    assert sample.observations == pytest.approx(sample.symbols @ codes.T, abs=1e-5)
+    assert each == chips or "density evolution does not apply" in model.theory_obstacle()
+
+
+@pytest.mark.parametrize("users", [120, 300])
+def test_a_sweep_of_low_density_spreading(users, tmp_path):
+    model = CDMA(users=users, chips=users, chips_per_user=3, noise_variance=0.12)
+    study = fg.simulate(model, ["auto", "sparse", "lmmse"], trials=8, iterations=30, store=tmp_path / "store.sqlite")
+    assert [(row.trials, row.failed) for row in study.results] == [(8, 0)] * 3
+    assert study["auto"].backend == "sparse"
+    assert (
+        study["sparse"].ber + study["sparse"].margin_by_iteration[-1]
+        < study["lmmse"].ber - study["lmmse"].margin_by_iteration[-1]
+    )
+    assert "sparsity 2" in fg.load_store(tmp_path / "store.sqlite")[0].point["revisions"]
 
 
 def test_packed_and_plain_samples_are_the_same():
@@ -117,6 +144,9 @@ def test_a_perfect_student_stays_perfect():
         (lambda: CDMA(noise_variance=1, snr_db=3), "only one"),
         (lambda: CDMA(codes="gold"), "1023"),
         (lambda: CDMA(codes="gold", chips=31), "at most 33"),
+        (lambda: CDMA(chips=5, chips_per_user=6), "at most the 5 chips"),
+        (lambda: CDMA(chips_per_user=0), "chips_per_user"),
+        (lambda: CDMA(users=5, chips=31, codes="gold", chips_per_user=3), "needs random codes"),
         (lambda: CDMA(users=3, powers=[1]), "each of 3"),
         (lambda: CDMA(users=40_000, chips=40_000).sample(0), "packed=True"),
         (lambda: MIMO(modulation="qam7"), "order"),

@@ -1,10 +1,12 @@
 import attrs
 import numpy as np
 import pytest
-from factorgraph_models import MIMO
+from factorgraph_models import CDMA, MIMO
+from scipy import sparse
 from support import problem, stacked, wrong
 
 import factorgraph as fg
+from factorgraph.scheduler import sparsity
 
 
 @pytest.mark.parametrize(
@@ -143,3 +145,60 @@ def test_a_fixed_number_of_iterations_holds_when_a_sum_answers(shape):
 def test_a_scheduler_iterates_where_infer_sums():
     for shape in [(8, 4), (40, 20)]:
         assert fg.Scheduler(fg.FactorGraph(*problem(*shape)[::2])).run().backend == "covariance"
+
+
+def band(size, taps=(0.5, 0.7, 0.5)):
+    return sparse.diags_array(taps, offsets=-np.arange(len(taps)), shape=(size, size))
+
+
+def blur(side):
+    return sparse.kron(*[band(side, (0.8, 0.6))] * 2)
+
+
+def spreading(chips, users, each):
+    return CDMA(users=users, chips=chips, chips_per_user=each).sample(0).matrix
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options", "backend", "why"),
+    [
+        (band(8), {}, "exact", "enumerate"),
+        (band(30), {}, "search", "too small"),
+        (band(30), {"likelihood": fg.Laplace(0.2)}, "sparse", "banded"),
+        (band(100), {}, "sparse", "banded"),
+        (band(100), {"ansatz": "rs"}, "covariance", "too small"),
+        (band(300) + 0.5 * sparse.eye_array(300, k=299), {}, "sparse", "banded"),
+        (spreading(200, 300, 3), {}, "sparse", "few short loops"),
+        (spreading(1000, 500, 20), {}, "dense", "independent"),
+        (blur(18), {}, "search", "short loops"),
+    ],
+)
+def test_the_choice_for_a_matrix_that_is_mostly_zeros(matrix, options, backend, why):
+    rng = np.random.default_rng(0)
+    y = matrix @ rng.choice([-1, 1], matrix.shape[1]) + rng.normal(0, 0.3, matrix.shape[0])
+    result = fg.infer(matrix, y, **options)
+    assert (result.backend, why in result.reason) == (backend, True)
+    assert "ansatz" in options or not result.warnings
+
+
+@pytest.mark.parametrize("backend", ["auto", "sparse"])
+def test_short_loops_that_nothing_mends_are_named(backend):
+    rng = np.random.default_rng(0)
+    with pytest.warns(fg.InferenceWarning) as caught:
+        fg.infer(blur(30), blur(30) @ rng.choice([-1, 1], 900) + rng.normal(0, 0.3, 900), backend=backend)
+    assert "short loops" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "is_light", "width"),
+    [
+        (band(200), True, 3),
+        (band(200).toarray()[:, np.random.default_rng(0).permutation(200)], True, 3),
+        (band(200, (1.0,) * 30), False, 30),
+        (spreading(1000, 1000, 3), True, None),
+        (np.ones((200, 3)), False, None),
+    ],
+)
+def test_bands_and_light_rows_are_told(matrix, is_light, width):
+    graph = fg.FactorGraph(matrix, np.ones(matrix.shape[0]))
+    assert (sparsity.has_light_rows(graph), sparsity.band_width(graph)) == (is_light, width)
