@@ -16,6 +16,8 @@ from .local_sums import PIECE, LocalSums, Members, check_possible
 
 #: No factor rules a point out by more than this, in the logarithm, so that its word can be taken out of a sum again.
 LEAST_MESSAGE = -1e4
+#: A variable whose best point is this improbable to its factors has been told things that contradict each other.
+CONTRADICTION = LEAST_MESSAGE / 10
 #: The beliefs are at rest when the mean squared change of their means is below this share of the alphabet's power.
 AT_REST = 1e-6
 #: On a tree the messages are exact once they stop, so there each must move by less than this.
@@ -96,9 +98,11 @@ class Sparse(LocalSums):
         old: OnEdges = messages.memory
         heard = self._heard(old.to_variables)
         # Bethe's estimate: the factors' normalisers and the variables', less those of the edges, which both count.
-        of_variables = _log_sum(heard + self._log_priors.mT, axis=1)[0].sum(axis=1)
+        of_variables = _log_sum(heard + self._log_priors.mT, axis=1)[0]
         log_evidence = (
-            old.log_evidence + of_variables - _log_sum(old.to_variables + old.to_factors, axis=1)[0].sum(axis=1)
+            old.log_evidence
+            + of_variables.sum(axis=1)
+            - _log_sum(old.to_variables + old.to_factors, axis=1)[0].sum(axis=1)
         )
         answer = self._answer(messages, heard.mT, log_evidence, old.fields, old.noise)
         noise = next_noise(self._output, old.noise, old.fields, log_evidence)
@@ -107,8 +111,10 @@ class Sparse(LocalSums):
         if self.is_tree:
             is_moving |= old.largest_change > AT_REST_ON_A_TREE
         assert answer.tuning is not None
+        assert answer.sums is not None
+        sums = answer.sums._replace(is_lost=answer.sums.is_lost | (of_variables.min(axis=1) < CONTRADICTION))
         memory = old._replace(to_factors=self._to_factors(old.to_variables, heard), noise=noise)
-        return answer._replace(tuning=answer.tuning._replace(provisional=is_moving[:, None]), memory=memory)
+        return answer._replace(tuning=answer.tuning._replace(provisional=is_moving[:, None]), memory=memory, sums=sums)
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
         raise ValueError("the sparse backend's messages are tables, not fields and means; use dense or edges")

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..backends import Backend
+from ..backends.local_sums import LocalSums
 from ..numerics.arrays import Array, as_index, take_frames
 from .failures import STALLED_CHANGE
 from .noise_tests import too_noisy, too_quiet
@@ -55,7 +56,9 @@ def _along_the_mean(backend: Backend, part: Part) -> Array:
     elif backend.output.is_gaussian and tuning.noise_variance is not None:
         # The due is the trace of the field's covariance. Sums give only its diagonal part, so it is bracketed.
         along, noise = np.vecdot(y - u, u), np.maximum(tuning.residual_power, tuning.noise_variance) + 1e3 * floor
-        figures = np.array([along - 2 * X[:, 0] * y.shape[1], along, np.vecdot(u, u)], float) / noise.T
+        # Where u is a draw from the posterior, and not its mean, nothing is due.
+        due = 0 if isinstance(backend, LocalSums) else 2 * X[:, 0] * y.shape[1]
+        figures = np.array([along - due, along, np.vecdot(u, u)], float) / noise.T
     else:
         return np.zeros((1, 3))
     is_telling = part.change < STALLED_CHANGE * backend.input.power

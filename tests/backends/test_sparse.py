@@ -164,8 +164,9 @@ def test_no_noise(backend, likelihood, dtype):
 
 def test_low_density_spreading_is_honest_and_beats_linear_mmse():
     sample = CDMA(users=600, chips=400, chips_per_user=3, noise_variance=0.12).sample(0, frames=12)
-    ours, linear = (fg.infer(sample.matrix, sample.observations, backend=name) for name in ("auto", "lmmse"))
-    assert (ours.backend, ours.warnings) == ("sparse", ())
+    ours = fg.infer(sample.matrix, sample.observations)
+    linear = fg.infer(sample.matrix, sample.observations, likelihood=fg.Gaussian(0.12), backend="lmmse")
+    assert (ours.backend, "few short loops" in ours.reason) == ("sparse", True)
     assert_no_worse(*(information(result.llr, SIGNS, sample.symbols) for result in (linear, ours)))
     assert_sure_bits_are_right(ours.llr, SIGNS, sample.symbols, 5e-5)
     errors = np.sum(ours.estimate != sample.symbols, axis=1) - special.expit(-abs(ours.llr)).sum(axis=1)
@@ -261,3 +262,16 @@ def test_the_weight_of_short_loops_by_counting():
         request = Request(fg.FactorGraph(matrix, np.ones(len(matrix))))
         twice_round = (edges == 4) / 2**8
         assert policy.build(request, Sparse).loop_weight == pytest.approx(share * (1 / 2**edges + twice_round))
+
+
+def test_factors_that_contradict_each_other_are_named():
+    with pytest.warns(fg.InferenceWarning, match="no symbols that fit"):
+        fg.infer([[1, 0.1], [1, 0]], [1, -1], likelihood=Bounded(), backend=Sparse)
+
+
+@FORMS
+def test_symbols_of_another_size_are_doubted(backend):
+    matrix = convolution([1, 0.8], 1000)
+    _, y = sent(0.6 * matrix, fg.Gaussian(0.1))
+    with pytest.warns(fg.InferenceWarning, match="another size"):
+        fg.infer(matrix, y, backend=backend)
