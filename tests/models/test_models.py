@@ -46,7 +46,7 @@ def test_a_sweep_of_low_density_spreading(users, tmp_path):
         study["sparse"].ber + study["sparse"].margin_by_iteration[-1]
         < study["lmmse"].ber - study["lmmse"].margin_by_iteration[-1]
     )
-    assert "sparsity 2" in fg.load_store(tmp_path / "store.sqlite")[0].point["revisions"]
+    assert "sparsity 2" in fg.load_store(tmp_path / "store.sqlite").results[0].point["revisions"]
 
 
 def test_packed_and_plain_samples_are_the_same():
