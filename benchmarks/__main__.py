@@ -12,7 +12,7 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import accuracy, detection, mimo, noise, plain, replicas, scale, structured
+from . import accuracy, detection, mimo, noise, plain, replicas, scale, sparse, structured
 from .measure import Setting
 
 BENCHMARKS = {
@@ -24,6 +24,8 @@ BENCHMARKS = {
     "lasso": structured.against_lasso,
     "vamp": structured.large_operator,
     "matrices": structured.against_linear,
+    "band": sparse.long_band,
+    "spreading": sparse.low_density_spreading,
     "shared": detection.shared_matrix,
     "trials": detection.trials,
     "theory": detection.phase_diagram,

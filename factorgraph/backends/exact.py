@@ -1,10 +1,4 @@
-"""The exact marginals, by summing over every vector of symbols.
-
-Tables have one row a vector and one column a frame. A vector is a left and a right half, so that a table is built
-from two small ones and folds back into two.
-"""
-
-from collections.abc import Sequence
+"""The exact marginals, by summing over every vector of symbols."""
 
 import numpy as np
 
@@ -13,6 +7,7 @@ from ..numerics.arrays import Array
 from ..priors import Prior
 from .base import Sums
 from .summation import Summation
+from .tables import all_vectors, folded, halves, joint_log_prior, log_sum
 
 MOST_VECTORS = 2**20
 #: Tables are worked on in pieces of this many numbers, which stay in the cache.
@@ -42,8 +37,8 @@ class Exact(Summation):
 
     def sum(self, noise: Array | None) -> Sums:
         log_priors = self.input.log_priors.transpose(1, 2, 0)
-        left, right = (_vectors(self.input.points, len(half)) for half in _halves(log_priors))
-        misfit, log_prior = self._misfit(left, right), _joint(log_priors)
+        left, right = (all_vectors(self.input.points, len(half)) for half in halves(log_priors))
+        misfit, log_prior = self._misfit(left, right), joint_log_prior(log_priors)
         power, observed = self._power(misfit), self._output.observed
         if not self.output.is_gaussian:
             table = self._log_likelihoods(left, right)
@@ -51,16 +46,16 @@ class Exact(Summation):
             table = np.log(power + observed.floor.T) * (-np.ravel(observed.rows) / 2)
         else:
             table = misfit * (-0.5 / noise.T)
-        log_evidence, posterior = _log_sum(table + log_prior, axis=0)
+        log_evidence, posterior = log_sum(table + log_prior, axis=0)
         if np.isneginf(log_evidence).any():
             raise ImpossibleError("no vector of symbols can have made these observations; check likelihood and prior")
         expected = (np.einsum("vb,vb->b", posterior, power) / posterior.sum(axis=0))[:, None]
-        log_likelihood = (np.array(_fold(table, log_priors)) - log_evidence).transpose(2, 0, 1)
+        log_likelihood = (np.array(folded(table, log_priors)) - log_evidence).transpose(2, 0, 1)
         is_lost = np.zeros(len(expected), bool)
         if self.output.is_gaussian:
             if noise is None:
                 noise = self.above_floor(expected)
-                log_evidence = _log_sum(misfit * (-0.5 / noise.T) + log_prior, axis=0)[0]
+                log_evidence = log_sum(misfit * (-0.5 / noise.T) + log_prior, axis=0)[0]
             log_evidence += self._log_gaussian_scale(noise)
         else:
             best = np.divmod(posterior.argmax(axis=0), len(right))
@@ -89,40 +84,3 @@ class Exact(Summation):
 
     def frames_a_block(self) -> int:
         return min(max(PIECE // int(vector_count(self.graph)), 1), super().frames_a_block())
-
-
-def _halves(nodes: Array) -> Sequence[Array]:
-    return np.split(nodes, [(len(nodes) + 1) // 2])
-
-
-def _vectors(points: Array, nodes: int) -> Array:
-    """Every choice of a point for each node, as rows of real coordinates."""
-    choices = np.indices((len(points),) * nodes).reshape(nodes, len(points) ** nodes).T
-    return np.asarray(points[choices].reshape(len(choices), nodes * points.shape[1]))
-
-
-def _joint(log_priors: Array) -> Array:
-    """The log-prior of every vector, from those of its nodes, (nodes, M, B)."""
-    if len(log_priors) == 1:
-        return np.asarray(log_priors[0])
-    left, right = map(_joint, _halves(log_priors))
-    return np.asarray((left[:, None] + right).reshape(-1, left.shape[1]))
-
-
-def _fold(table: Array, log_priors: Array) -> list[Array]:
-    """Each node's log-likelihood, (M, B): the table summed over all other nodes with their priors."""
-    if len(log_priors) == 1:
-        return [table]
-    left, right = _halves(log_priors)
-    square = table.reshape(left.shape[1] ** len(left), -1, table.shape[1])
-    of_left, of_right = _log_sum(square + _joint(right), axis=1)[0], _log_sum(square + _joint(left)[:, None], axis=0)[0]
-    return _fold(of_left, left) + _fold(of_right, right)
-
-
-def _log_sum(terms: Array, axis: int) -> tuple[Array, Array]:
-    """ln Σ exp along an axis, −inf where every term is. `terms` is consumed, and returned as exp over the largest."""
-    top = terms.max(axis=axis, keepdims=True)
-    terms -= np.where(np.isfinite(top), top, 0)
-    # Terms below e⁻⁶⁰ of the largest are nothing, and exp is slow where it underflows.
-    np.exp(np.maximum(terms, -60, out=terms), out=terms)
-    return top.squeeze(axis) + np.log(terms.sum(axis=axis)), terms

@@ -3,7 +3,6 @@
 import pkgutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import attrs
 import click
@@ -58,10 +57,10 @@ class Symbols:
         return prior.with_llr(llr[:, 0] if len(prior.points) == 2 and llr.shape == (symbols, 1) else llr)
 
 
-def _own(name: str) -> Any:
+def _own(name: str) -> AnyPrior:
     try:
         found = pkgutil.resolve_name(name)
-        prior = found() if isinstance(found, type) else found
+        prior: AnyPrior = found() if isinstance(found, type) else found
     except (AttributeError, TypeError, ImportError) as error:
         raise ValueError(f"--prior {name} cannot be made: {error}; it must be installed, or on PYTHONPATH") from error
     check_is_prior(prior)

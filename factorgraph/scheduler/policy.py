@@ -1,5 +1,6 @@
 """The first half of the one policy behind `infer`, `Scheduler` and sweeps: which backend to try."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..likelihoods import Gaussian
 from ..numerics.arrays import Array
 from ..numerics.packed import PackedMatrix
 from ..priors import ContinuousPrior
-from . import structure
+from . import sparsity, structure
 from .request import BackendChoice, Request
 from .spread import spread_of
 
@@ -49,7 +50,7 @@ def is_free(ansatz: Ansatz | None, schedule: Schedule) -> bool:
 
 def candidates(free: bool) -> list[str]:
     """The backends that "auto" may run."""
-    return ["nodes", "edges", "dense", "covariance", *["exact", "search", "vamp"] * free]
+    return ["nodes", "edges", "dense", "covariance", *["exact", "search", "sparse", "vamp"] * free]
 
 
 def choose(request: Request, must_iterate: bool = False) -> Choice:
@@ -64,7 +65,7 @@ def choose(request: Request, must_iterate: bool = False) -> Choice:
         choice = Choice(build(request, "edges"), f"{type(schedule).__name__} sends on chosen edges")
     else:
         free = is_free(request.ansatz, schedule) and not must_iterate
-        choice = (free and _enumeration(request)) or by_matrix(request, free)
+        choice = (free and (_enumeration(request) or _sparse_sums(request))) or by_matrix(request, free)
     backend, name = choice.backend, choice.backend.name
     if own_nodes and not backend.uses_nodes:
         raise ValueError(f"the graph's own node classes would be ignored by the {name} backend; use backend='nodes'")
@@ -113,6 +114,11 @@ def _enumeration(request: Request) -> Choice | None:
     return None if exact.obstacle() else Choice(exact, "the frames are small enough to enumerate", True)
 
 
+def _sparse_sums(request: Request) -> Choice | None:
+    found = sparsity.choose(request.graph, partial(build, request), partial(_affordable, request, ["search"]))
+    return None if found is None else Choice(*found, True)
+
+
 def by_matrix(request: Request, free: bool) -> Choice:
     rows, columns = shape_of(request.graph)
     if is_small(rows, columns, free) and (backend := for_any_matrix(request, free)):
@@ -120,7 +126,7 @@ def by_matrix(request: Request, free: bool) -> Choice:
     structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
     if (counts := rows_by_frame(request.graph)).size > 1:
         structured = structured | np.array([is_small(count, columns, free) for count in counts.tolist()])
-    if free and not structured.all() and _is_beyond_search(request.graph) and not _is_packed(request.graph):
+    if free and not structured.all() and _needs_a_wider_look(request.graph):
         structured = structured | ~spread_of(frames_of(request.graph).operator).suits_dense
     if not structured.all():
         return Choice(build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
@@ -131,28 +137,32 @@ def by_matrix(request: Request, free: bool) -> Choice:
 
 def for_any_matrix(request: Request, free: bool) -> Backend | None:
     """The best backend that does not need independent entries, if one can take the problem."""
-    if not frames_of(request.graph).operator.may_be_gathered:
-        vamp = None if is_small(*shape_of(request.graph)) else build(request, "vamp")
-        return None if vamp is None or _obstacle(vamp) else vamp
-    columns, names = frames_of(request.graph).operator.shape[1], ["search", "covariance"] if free else ["covariance"]
-    names = [name for name in names if columns <= MOST_AUTOMATIC_COLUMNS[name]]
-    if not names:
-        names = ["vamp"]
-    elif free and _is_beyond_search(request.graph) and not is_small(*shape_of(request.graph)):
-        # It is far cheaper. But where the whole looks independent the fault is in a few columns, which it would miss.
-        suits_dense, suits_vamp = spread_of(frames_of(request.graph).operator)
-        names = ["vamp"] if np.all(suits_vamp & ~suits_dense) else [*names, "vamp"]
-    backends = (build(request, name) for name in names)
+    graph, operator = request.graph, frames_of(request.graph).operator
+    is_large = not is_small(*shape_of(graph))
+    if not operator.may_be_gathered:
+        return _affordable(request, ["vamp"] * is_large)
+    if (
+        free
+        and is_large
+        and MOST_AUTOMATIC_COLUMNS["search"] < operator.shape[1] <= MOST_AUTOMATIC_COLUMNS["covariance"]
+    ):
+        # vamp is far cheaper. But where the whole looks independent the fault is in a few columns, which it would miss.
+        suits_dense, suits_vamp = spread_of(operator)
+        if np.all(suits_vamp & ~suits_dense):
+            return _affordable(request, ["vamp"])
+    return _affordable(request, [*["search"] * free, "covariance", "vamp"])
+
+
+def _affordable(request: Request, names: list[str]) -> Backend | None:
+    columns = frames_of(request.graph).operator.shape[1]
+    backends = (build(request, name) for name in names if columns <= MOST_AUTOMATIC_COLUMNS.get(name, columns))
     return next((backend for backend in backends if _obstacle(backend) is None), None)
 
 
-def _is_beyond_search(graph: FactorGraph) -> bool:
-    return frames_of(graph).operator.shape[1] > MOST_AUTOMATIC_COLUMNS["search"]
-
-
-def _is_packed(graph: FactorGraph) -> bool:
-    """Products with a packed matrix are not shared between vectors, so a look costs as much as a run."""
-    return isinstance(graph.matrix, PackedMatrix)
+def _needs_a_wider_look(graph: FactorGraph) -> bool:
+    """A few columns say little of a large matrix. But products with a packed one would cost as much as a run."""
+    is_large = frames_of(graph).operator.shape[1] > MOST_AUTOMATIC_COLUMNS["search"]
+    return is_large and not isinstance(graph.matrix, PackedMatrix)
 
 
 def _obstacle(backend: Backend) -> str | None:

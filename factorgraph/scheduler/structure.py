@@ -43,7 +43,7 @@ def has_outlying_eigenvalue(operator: Operator) -> bool:
     """The costly look at one matrix: an eigenvalue, or a single overlap, beyond those of independent entries."""
     rows, columns = int(operator.rows_present[0]), operator.matrix.shape[2]
     limit = 1.15 * (1 + np.sqrt(columns / rows)) ** 2
-    if not operator.may_be_gathered or operator.matrix.shape[1] * columns > MOST_FORMED:
+    if not operator.may_be_gathered or operator.matrix.shape[1] * columns > MOST_FORMED or columns > MOST_SAMPLED:
         return bool(_largest_eigenvalue(_cosines_by_products(operator)) > limit)
     overlaps = _overlaps(operator, slice(None))[0]
     if np.abs(overlaps).max() > 7 / np.sqrt(rows):

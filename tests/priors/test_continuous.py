@@ -248,7 +248,7 @@ def test_what_does_not_apply_is_refused(call, words):
 @pytest.mark.parametrize(
     "prior",
     [Peaked(), ComplexPeaked(), Scipy(stats.t(3)), fg.SpikeAndSlab(), fg.SpikeAndSlab(1, 2), fg.Binary()],
-    ids=repr,
+    ids=lambda prior: type(prior).__name__,
 )
 def test_sound_priors_pass_the_checker(prior):
     assert fg.check_prior(prior) is None
