@@ -12,7 +12,7 @@ import numpy as np
 
 import factorgraph as fg
 
-from . import accuracy, detection, mimo, noise, plain, replicas, scale, sparse, structured
+from . import accuracy, detection, limits, mimo, noise, plain, replicas, scale, sparse, structured
 from .measure import Setting
 
 BENCHMARKS = {
@@ -26,6 +26,11 @@ BENCHMARKS = {
     "matrices": structured.against_linear,
     "band": sparse.long_band,
     "spreading": sparse.low_density_spreading,
+    "massive": limits.massive_mimo,
+    "products": limits.bare_products,
+    "sample": limits.sampling,
+    "commands": limits.commands,
+    "tenfold": limits.ten_times_the_size,
     "shared": detection.shared_matrix,
     "trials": detection.trials,
     "theory": detection.phase_diagram,

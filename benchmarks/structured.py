@@ -80,21 +80,22 @@ def _kinds(rows: int, columns: int) -> Iterator[tuple[str, Array]]:
     def correlator(size: int) -> Array:
         return np.linalg.cholesky(linalg.toeplitz(0.7 ** np.arange(size)))
 
-    left, right = np.linalg.qr(normal())[0], np.linalg.qr(normal(columns, columns))[0]
+    rank = min(rows, columns)
+    left, right = np.linalg.qr(normal(rows, rank))[0], np.linalg.qr(normal(columns, rank))[0].T
     yield "independent entries", normal()
-    yield "condition number 30", left * np.geomspace(1, 30, columns) @ right
-    yield "condition number 10,000", left * np.geomspace(1, 1e4, columns) @ right
+    yield "condition number 30", left * np.geomspace(1, 30, rank) @ right
+    yield "condition number 10,000", left * np.geomspace(1, 1e4, rank) @ right
     yield "zeros and ones", rng.integers(2, size=(rows, columns))
     yield "correlated rows", correlator(rows) @ normal()
     yield "correlated columns", normal() @ correlator(columns).T
-    yield "half the rank", normal(rows, columns // 2) @ normal(columns // 2, columns)
+    yield "half the rank", normal(rows, rank // 2) @ normal(rank // 2, columns)
     yield "three taps", sum(tap * np.eye(rows, columns, -lag) for lag, tap in enumerate((1, 2, 1)))
-    yield "a long blur", linalg.toeplitz(np.exp(-np.arange(rows) / 3))[:, :columns]
+    yield "a long blur", linalg.toeplitz(np.exp(-np.arange(rows + columns) / 3))[:rows, :columns]
 
 
 def against_linear(_: Setting) -> Figures:
     """±1 symbols at a noise variance of 0.1. Linear MMSE is told it."""
-    for rows, columns, frames in ((120, 90, 100), (800, 600, 8), (3600, 2700, 1)):
+    for rows, columns, frames in ((120, 90, 100), (60, 120, 60), (800, 600, 8), (3000, 2600, 1)):
         for what, matrix in _kinds(rows, columns):
             rng = np.random.default_rng(1)
             matrix, bits = matrix / np.sqrt(np.sum(matrix**2) / columns), rng.integers(2, size=(frames, columns))

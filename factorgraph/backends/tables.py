@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, log_sum
 
 
 def halves(nodes: Array) -> Sequence[Array]:
@@ -39,12 +39,3 @@ def folded(table: Array, log_priors: Array) -> list[Array]:
         log_sum(square + joint_log_prior(left)[:, None], axis=0)[0],
     )
     return folded(of_left, left) + folded(of_right, right)
-
-
-def log_sum(terms: Array, axis: int) -> tuple[Array, Array]:
-    """ln Σ exp along an axis, −inf where every term is. `terms` is consumed, and returned as exp over the largest."""
-    top = terms.max(axis=axis, keepdims=True)
-    terms -= np.where(np.isfinite(top), top, 0)
-    # Terms below e⁻⁶⁰ of the largest are nothing, and exp is slow where it underflows.
-    np.exp(np.maximum(terms, -60, out=terms), out=terms)
-    return top.squeeze(axis) + np.log(terms.sum(axis=axis)), terms

@@ -13,7 +13,7 @@ from ..priors import Binary, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import grid_levels, has_own_rule, moments_of
 from .continuous import ContinuousInput, SlabInput
 from .gaussian import GaussianOutput
-from .input import GridInput, InputChannel, MomentInput, SignInput, TwoSidedInput
+from .input import GridInput, InputChannel, MomentInput, PlaneInput, SignInput, TwoSidedInput
 from .output import OutputChannel
 from .records import Observed
 from .survey import GaussianSurveyOutput, SignSurveyInput
@@ -59,7 +59,7 @@ def input_channel(
     if isinstance(prior, Binary):
         return SignInput(*parts)
     on_grid = not alphabet.is_complex or (log_weights is None and grid_levels(alphabet) is not None)
-    return GridInput(*parts) if on_grid else InputChannel(*parts)
+    return GridInput(*parts) if on_grid else PlaneInput(*parts)
 
 
 def _following_overrides(general: InputChannel) -> InputChannel:

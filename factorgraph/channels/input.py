@@ -87,6 +87,11 @@ class InputChannel:
         return object_array([self.prior])
 
     @property
+    def levels(self) -> Array | None:
+        """The values of a real coordinate, if Bayes' rule on those alone gives its belief, so that a kernel may."""
+        return None
+
+    @property
     def flattest_site(self) -> Array | float:
         """The least precision of a Gaussian that stands in for the prior."""
         return FLATTEST_SITE / self.power
@@ -130,6 +135,23 @@ class InputChannel:
         return self.log_weights if self.log_weights is None or field.field.ndim != 3 else self.log_weights[:, None]
 
 
+class PlaneInput(InputChannel):
+    """Points anywhere in the plane, under Bayes' rule. Points come first."""
+
+    def __call__(self, field: Field) -> Moments:
+        points, weights = self.points.astype(field.field.dtype), self._weights_for(field)
+        pairs = np.stack(np.broadcast_arrays(*field)).reshape(2, -1, 2)
+        terms = points @ pairs[0].T
+        terms -= points**2 / 2 @ pairs[1].T
+        if weights is not None:
+            terms -= terms.max(axis=0)
+            terms.reshape(len(points), *field.field.shape[:-1], -1)[...] += np.moveaxis(weights, -1, 0)
+        total = _exponentiate(terms)
+        mean = points.T @ terms / total
+        variance = [np.einsum("ms,ms->s", terms, np.square(points[:, [d]] - mean[d])) / total for d in (0, 1)]
+        return Moments(*(np.stack(list(part), axis=-1).reshape(field.field.shape) for part in (mean, variance)))
+
+
 class SignInput(InputChannel):
     """Symbols of ±1: m = tanh h."""
 
@@ -139,30 +161,51 @@ class SignInput(InputChannel):
         variance = np.square(mean)
         return Moments(mean, np.subtract(1, variance, out=variance))
 
+    @property
+    def levels(self) -> Array:
+        return self.points[:, 0]
+
 
 class GridInput(InputChannel):
     """Points on a line, or equally likely ones on a square grid: each coordinate stands alone. Points come first."""
 
     def __call__(self, field: Field) -> Moments:
-        levels, weights = self._levels.astype(field.field.dtype), self._weights_for(field)
-        levels = levels.reshape((-1,) + (1,) * field.field.ndim)
-        terms = field.field * levels
-        terms -= field.precision * (levels**2 / 2)
-        terms -= terms.max(axis=0)
-        if weights is not None:
-            terms += np.moveaxis(weights, -1, 0)
-            terms -= terms.max(axis=0)
-        # Denormal floats are slow. The least term must still give a variance far below rounding error.
-        np.exp(np.maximum(terms, -60 if terms.itemsize == 4 else -120, out=terms), out=terms)
-        total = terms.sum(axis=0)
+        terms = _terms(field, self.levels, self._weights_for(field))
+        levels = self.levels.astype(terms.dtype).reshape((-1,) + (1,) * field.field.ndim)
+        total = _exponentiate(terms)
         mean = (terms * levels).sum(axis=0) / total
         terms *= np.square(levels - mean)
         return Moments(mean, terms.sum(axis=0) / total)
 
+    def log_belief(self, field: Field) -> Array:
+        """The same numbers, laid out point by point, so that NumPy works on long runs."""
+        if self.alphabet.is_complex or field.field.ndim != 2:
+            return super().log_belief(field)
+        return np.moveaxis(_terms(field, self.points[:, 0], self._weights_for(field)), 0, -1)
+
     @cached_property
-    def _levels(self) -> Array:
+    def levels(self) -> Array:
         # Rising levels add up in the same order however the points are labelled.
         return np.asarray(grid_levels(self.alphabet) if self.log_weights is None else self.alphabet.points)
+
+
+def _exponentiate(terms: Array) -> Array:
+    """Turns logarithms into weights over the largest, in place, and gives their sum over the first axis."""
+    terms -= terms.max(axis=0)
+    # Denormal floats are slow. The least term must still give a variance far below rounding error.
+    np.exp(np.maximum(terms, -60 if terms.itemsize == 4 else -120, out=terms), out=terms)
+    return np.asarray(terms.sum(axis=0))
+
+
+def _terms(field: Field, levels: Array, log_weights: Array | None) -> Array:
+    """h·b − Γ·b²/2 and the weight of each level, which comes first."""
+    levels = levels.astype(field.field.dtype).reshape((-1,) + (1,) * field.field.ndim)
+    terms = field.field * levels
+    terms -= field.precision * (levels**2 / 2)
+    if log_weights is not None:
+        terms -= terms.max(axis=0)
+        terms += np.moveaxis(log_weights, -1, 0)
+    return np.asarray(terms)
 
 
 @attrs.frozen(eq=False, slots=False)

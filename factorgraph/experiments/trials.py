@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,9 +14,10 @@ from ..graph.inputs import AnyMatrix
 from ..graph.model import MOST_UNPACKED_ENTRIES
 from ..numerics.arrays import Array
 from ..numerics.packed import PackedMatrix
+from ..numerics.threads import blas
 from ..scheduler import policy
 from ..scheduler.solver import solve
-from ..scheduler.stepping import half_steps
+from ..scheduler.stepping import to_the_end
 from .detector import Detector, request_of
 from .scoring import score
 from .tally import Tally, add_each
@@ -80,7 +81,7 @@ class Job:
             size = 1
         tallies = [Tally()] * len(self.detectors)
         # One BLAS thread a task: the workers fill the cores, and the rounding is the same however many there are.
-        with _blas().limit(limits=1):
+        with blas().limit(limits=1):
             for first in range(start, stop, size):
                 outcomes = self._solve(range(first, min(first + size, stop)))
                 tallies = add_each(tallies, [_with_pairs(own, outcomes) for own in outcomes])
@@ -116,7 +117,7 @@ class Job:
     def _detect(self, graph: FactorGraph, symbols: Array, detector: Detector, trials: int) -> Outcome:
         began, request = time.perf_counter(), request_of(detector, graph, self.iterations, self.tolerance)
         solution = solve(
-            request, policy.choose(request), partial(half_steps, request), learns_shape=detector.learns_shape
+            request, policy.choose(request), partial(to_the_end, request), learns_shape=detector.learns_shape
         )
         seconds = time.perf_counter() - began
         return Outcome(
@@ -164,10 +165,3 @@ def _with_pairs(own: Outcome, outcomes: list[Outcome]) -> Tally:
         gaps = (mine - theirs)[(mine >= 0) & (theirs >= 0)]
         pairs.append([gaps.size, gaps.sum().item(), (gaps @ gaps).item()])
     return attrs.evolve(own.tally, pairs=pairs)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -11,12 +11,15 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..numerics.arrays import Array, Precision, T, in_precision, probe_generator, take_frames
 from ..numerics.packed import PackedMatrix
+from ..numerics.threads import in_threads, ranges
 from .inputs import AnyMatrix, flatten_frames, is_dask
 
 #: The energies of a LinearOperator are exact up to this many columns, and estimated from random probes beyond.
 MOST_EXACT_COLUMNS = 2048
 PROBES = 128
 SMALLEST_JUDGED = 2**18
+#: Frames with this many entries together stay in the cache for a second pass.
+PIECE = 2**20
 
 
 class Matrix(ABC):
@@ -112,6 +115,15 @@ class ArrayMatrix(Matrix):
             return np.vecdot(array, array).real, np.vecdot(array.mT, array.mT).real
         rows, pairs = _real_energies(array.view(array.real.dtype))
         return rows, pairs[:, ::2] + pairs[:, 1::2]
+
+    def column_products(self, index: Array | slice, scales: Array | None = None) -> Array:
+        columns = self.columns(index)
+        if scales is not None or columns.dtype.kind != "c" or columns.strides[-1] != columns.itemsize:
+            return super().column_products(index, scales)
+        # The symmetric product of the real and imaginary parts needs no conjugate copy, and half of the arithmetic.
+        parts = columns.view(columns.real.dtype)
+        pairs = (parts.mT @ parts).view(columns.dtype)
+        return np.asarray(pairs[:, ::2] - 1j * pairs[:, 1::2])
 
     def columns(self, index: Array | slice) -> Array:
         return self.array[..., index]
@@ -277,7 +289,11 @@ def _units(size: int, index: Array | slice) -> Array:
 
 
 def _real_energies(array: Array) -> tuple[Array, Array]:
-    return np.vecdot(array, array), np.einsum("bnk,bnk->bk", array, array)
+    def of_frames(frames: slice) -> tuple[Array, Array]:
+        return np.vecdot(array[frames], array[frames]), np.einsum("bnk,bnk->bk", array[frames], array[frames])
+
+    rows, columns = zip(*in_threads(of_frames, ranges(len(array), max(PIECE // array[0].size, 1))), strict=True)
+    return np.concatenate(rows), np.concatenate(columns)
 
 
 def _even_energies(shape: tuple[int, ...], magnitude: float) -> tuple[Array, Array]:
@@ -287,15 +303,16 @@ def _even_energies(shape: tuple[int, ...], magnitude: float) -> tuple[Array, Arr
 def _has_one_magnitude(array: Array) -> bool:
     """Whether a large matrix is ±s, judged by a row, a column and its total energy.
 
-    That takes one threaded pass where the energies of all rows and columns take two slow ones. Any scaling of rows
+    That takes one pass where the energies of all rows and columns take two slow ones. Any scaling of rows
     or of columns shows in the first two, and NaN or a stray entry in the third.
     """
     magnitude = abs(array[0, 0])
     if array.size < SMALLEST_JUDGED or not array.flags.forc or (np.abs(array[0]) != magnitude).any():
         return False
-    flat, rounding = array.ravel(order="K"), float(np.finfo(array.dtype).eps) ** 0.6
+    flat, rounding = array.ravel(order="K").reshape(-1, min(array.shape)), float(np.finfo(array.dtype).eps) ** 0.6
     expected = array.size * np.square(magnitude, dtype=float)
-    return bool(abs(flat @ flat - expected) < rounding * expected and (np.abs(array[:, 0]) == magnitude).all())
+    total = np.vecdot(flat, flat).sum(dtype=float)  # One long sum would lose single precision's digits.
+    return bool(abs(total - expected) < rounding * expected and (np.abs(array[:, 0]) == magnitude).all())
 
 
 def _probe(product: Callable[[Array], Array], length: int) -> Array:

@@ -151,3 +151,14 @@ def centre_and_spread(values: Array, weights: Array | None = None) -> tuple[floa
         ordered, cumulative = values[order], (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     low, median, high = np.interp([0.05, 0.5, 0.95], cumulative, ordered)
     return float(median), float(high - low) / (2 * 1.6448536)
+
+
+def log_sum(terms: Array, axis: int, least: float = -60) -> tuple[Array, Array]:
+    """ln Σ exp along an axis, −inf where every term is. `terms` is consumed, and returned as exp over the largest.
+
+    None is taken as below exp(`least`) of the largest, since exp is slow where it underflows.
+    """
+    top = terms.max(axis=axis, keepdims=True)
+    terms -= np.where(np.isfinite(top), top, 0)
+    np.exp(np.maximum(terms, least, out=terms), out=terms)
+    return top.squeeze(axis) + np.log(terms.sum(axis=axis)), terms

@@ -1,10 +1,13 @@
 """Compiling kernels with numba. Importing this loads numba, so only kernels' own modules do."""
 
+import math
 import sys
 from collections.abc import Callable
-from typing import TypeVar
+from functools import wraps
+from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
@@ -26,6 +29,12 @@ def compiled(function: F, *signatures: object, **options: object) -> F:
 def part_of_kernel(function: F) -> F:
     """A function that only kernels call. It needs no wrapper for Python, which shortens the compile."""
     part: F = register_jitable(no_cfunc_wrapper=True, **REORDERED)(function)
+    return part
+
+
+def inner_loop(function: F) -> F:
+    """A part of a kernel that allocates nothing, and so can do without counting references to its arrays."""
+    part: F = register_jitable(no_cfunc_wrapper=True, _nrt=False, forceinline=True, **REORDERED)(function)
     return part
 
 
@@ -52,3 +61,31 @@ def compiled_aloud(function: F, signature: object, what: str) -> F:
 def read_only_array(dimensions: int) -> object:
     """The type of an array of doubles that a kernel only reads. Writable arrays fit it too."""
     return numba.types.Array(numba.float64, dimensions, "C", readonly=True)
+
+
+def compiled_on_use(what: str) -> Callable[[F], F]:
+    """For a kernel that takes either precision, and is compiled aloud for each when it is first called with it."""
+
+    def decorate(function: Any) -> Any:
+        kernel = compiled(function, **REORDERED)
+        announcement = Announcement(f"factorgraph: compiling {what}; this happens once")
+
+        @wraps(function)
+        def call(*arguments: object) -> object:
+            with event.install_listener("numba:compile", announcement):
+                return kernel(*arguments)
+
+        return call
+
+    return decorate
+
+
+@part_of_kernel
+def negative_exp(x: float) -> float:
+    """e^x for x ≤ 0, to 1e-13, and no less than e^−120. Unlike the library's, a loop over it runs on vectors."""
+    x = x if not x < -120 else -120.0
+    halvings = np.int32(0.5 - x * math.log2(math.e))
+    r = x + halvings * math.log(2)
+    series = 1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040))))))
+    series += r**7 * (1 / 40_320 + r * (1 / 362_880 + r * (1 / 3_628_800)))
+    return (1 + r * series) * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)

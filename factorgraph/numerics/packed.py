@@ -1,9 +1,6 @@
 """A ±1 matrix at one bit an entry."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -12,11 +9,14 @@ import numpy.typing as npt
 
 from . import checks, packed_numpy
 from .arrays import Array, Seed
+from .threads import in_threads, ranges, thread_count
 
 #: With fewer bytes than this NumPy finishes before numba has loaded. The results are the same.
 SMALLEST_COMPILED = 2**15
 #: Below this many bytes, starting threads costs more than they save.
 SMALLEST_THREADED = 2**21
+#: From this many vectors on, it pays to unpack one matrix, this many entries at a time, for a matrix product.
+MANY_VECTORS, UNPACKED_PIECE = 16, 2**22
 
 
 @attrs.frozen(eq=False)
@@ -158,6 +158,12 @@ class PackedMatrix:
         if np.iscomplexobj(vectors):
             return np.asarray(self.forward(vectors.real) + 1j * self.forward(vectors.imag))
         bits, frames = self._stacked(vectors, self.columns)
+        if len(bits) == 1 and frames >= MANY_VECTORS:
+            fields = np.empty((frames, bits.shape[2]), _real_type(vectors))
+            for rows, signs in self._unpacked(fields.dtype):
+                np.matmul(vectors.astype(fields.dtype, copy=False), signs.T, out=fields[:, rows])
+            fields *= self.scale
+            return fields
         padded = np.zeros((frames, bits.shape[1] * 8))
         padded[:, : self.columns] = vectors
         result = np.zeros((frames, bits.shape[2]))
@@ -180,6 +186,9 @@ class PackedMatrix:
         if np.iscomplexobj(vectors):
             return np.asarray(self.adjoint(vectors.real) + 1j * self.adjoint(vectors.imag))
         bits, frames = self._stacked(vectors, self.bits.shape[-1])
+        if len(bits) == 1 and frames >= MANY_VECTORS:
+            pieces = self._unpacked(_real_type(vectors))
+            return self._scaled(np.asarray(sum(vectors[:, rows] @ signs for rows, signs in pieces)), vectors)
         doubles = np.empty((frames, bits.shape[2]))
         doubles[:] = vectors
         result = np.empty((frames, bits.shape[1] * 8))
@@ -193,7 +202,13 @@ class PackedMatrix:
         return bits, max(len(bits), len(vectors))
 
     def _scaled(self, result: Array, like: Array) -> Array:
-        return (result * self.scale).astype(np.float32 if like.dtype == np.float32 else float, copy=False)
+        return (result * self.scale).astype(_real_type(like), copy=False)
+
+    def _unpacked(self, dtype: npt.DTypeLike) -> Iterator[tuple[slice, Array]]:
+        """Ranges of rows of one matrix, with their entries as ±1."""
+        bits = self.bits.reshape(self.bits.shape[-2:])
+        for rows in ranges(bits.shape[1], max(UNPACKED_PIECE // self.columns, 1)):
+            yield rows, PackedMatrix(bits[:, rows], self.columns).toarray(dtype)
 
     def _kernels(self) -> Any:
         if self.bits.size < SMALLEST_COMPILED:
@@ -204,12 +219,20 @@ class PackedMatrix:
 
     def _run(self, kernel: Callable[..., None], arrays: tuple[Array, ...], length: int) -> None:
         """Each thread owns a range of outputs, so the sums do not depend on the number of threads."""
-        threads = 1
-        if self.bits.shape[-1] * self.bits.shape[-2] >= SMALLEST_THREADED:
-            threads = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-        if threads == 1:
-            kernel(*arrays, 0, length)
-            return
-        ranges = pairwise(length * part // threads for part in range(threads + 1))
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda ends: kernel(*arrays, *ends), ranges))
+        is_large = self.bits.shape[-1] * self.bits.shape[-2] >= SMALLEST_THREADED
+        pieces = ranges(length, -(-length // (thread_count(follows_blas=False) if is_large else 1)))
+        in_threads(lambda piece: kernel(*arrays, piece.start, piece.stop), pieces, follows_blas=False)
+
+
+def _real_type(like: Array) -> type:
+    return np.float32 if like.dtype == np.float32 else float
+
+
+def largest_overlaps(matrix: PackedMatrix) -> Array:
+    """Each frame's largest |cosine| between two columns, in 128 evenly spaced rows: (B or 1,)."""
+    rows = np.linspace(0, matrix.shape[-2] - 1, 128).astype(int)
+    groups = matrix.bits.reshape(-1, *matrix.bits.shape[-2:]).take(rows, axis=2)
+    signs = np.packbits(groups[:, :, None] & (1 << np.arange(8, dtype=np.uint8))[:, None], axis=-1)
+    words, largest = signs.view(np.uint64).reshape(len(signs), -1, 2)[:, : matrix.columns], np.empty(len(signs))
+    matrix._kernels().largest_overlaps(np.ascontiguousarray(words.mT), largest)  # noqa: SLF001
+    return largest

@@ -75,3 +75,22 @@ def adjoint(bits: Array, vectors: Array, result: Array, start: int, stop: int) -
             for i in range(vector.size):
                 s0[b0[i]] += vector[i]
             _fold(s0, signed, out[8 * j :])
+
+
+@compiled
+def _ones(word: np.uint64) -> np.uint64:
+    """How many bits are set. The compiler knows this sum, and has one instruction for it."""
+    word -= (word >> np.uint64(1)) & np.uint64(0x5555555555555555)
+    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return (word * np.uint64(0x0101010101010101)) >> np.uint64(56)
+
+
+@compiled
+def largest_overlaps(words: Array, largest: Array) -> None:
+    for frame in range(len(words)):
+        low, high, most = words[frame, 0], words[frame, 1], 0
+        for k in range(low.size):
+            for j in range(k):
+                most = max(most, abs(np.int64(_ones(low[k] ^ low[j]) + _ones(high[k] ^ high[j])) - 64))
+        largest[frame] = most / 64

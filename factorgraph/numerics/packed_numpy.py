@@ -29,3 +29,10 @@ def adjoint(bits: Array, vectors: Array, result: Array, start: int, stop: int) -
             while signed.shape[1] > 1:
                 signed = np.add(*np.hsplit(signed, 2))
             result[frame, 8 * start + bit : 8 * stop : 8] = signed[:, 0]
+
+
+def largest_overlaps(words: Array, largest: Array) -> None:
+    """Write each frame's largest |cosine| between two columns, whose 128 signs stand in `words`, (B, 2, K)."""
+    for frame, halves in enumerate(words):
+        differences = np.bitwise_count(halves[:, :, None] ^ halves[:, None]).sum(axis=0, dtype=int)
+        largest[frame] = np.abs(np.triu(differences - 64, 1)).max() / 64

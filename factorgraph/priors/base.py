@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy import special
 
-from ..numerics.arrays import Array, Field, Moments, as_pairs
+from ..numerics.arrays import Array, Field, Moments, as_pairs, log_sum
 
 
 class Prior:
@@ -113,11 +113,8 @@ class Prior:
         """ln P(bit 0)/P(bit 1) from (…, K, M): (…, K, bits), or (…, K) for an alphabet of two points."""
         if log_belief.shape[-1] == 2:
             return np.asarray(log_belief[..., 0] - log_belief[..., 1])
-        ratios = [
-            np.logaddexp.reduce(log_belief[..., bit == 0], axis=-1)
-            - np.logaddexp.reduce(log_belief[..., bit == 1], axis=-1)
-            for bit in self.labels.T
-        ]
+        by_point = np.ascontiguousarray(np.moveaxis(log_belief, -1, 0), np.result_type(log_belief, np.float32))
+        ratios = [log_sum(by_point[bit == 0], 0)[0] - log_sum(by_point[bit == 1], 0)[0] for bit in self.labels.T]
         return np.stack(ratios, axis=-1)
 
 

@@ -20,7 +20,7 @@ from .request import DEFAULT_TOLERANCE, BackendChoice, Request, enough_iteration
 from .result import Result, result_of
 from .run import Run
 from .solver import prepared, solve
-from .stepping import half_steps
+from .stepping import to_the_end
 
 UNKNOWN_GAUSSIAN, FLOODING = Gaussian(), Flooding()
 
@@ -107,13 +107,13 @@ def infer(
     request = prepared(request)
     choice = policy.choose(request, must_iterate=schedule is not None)
     with progress_bar(choice.backend.numbers.size, "frames") if progress else nullcontext() as show:
-        stepper = partial(half_steps, request) if show is None else partial(_shown, show, request)
+        stepper = partial(to_the_end, request) if show is None else partial(_shown, show, request)
         solution = solve(request, choice, stepper, history, learns_shape=likelihood is None and ansatz is None)
     return result_of(request, solution, history)
 
 
 def _shown(show: Progress, request: Request, start: Run) -> Iterator[Run]:
-    for run in half_steps(request, start):
+    for run in to_the_end(request, start):
         done = start.running.numbers[-1] + 1 - run.running.numbers.size
         show(done, f"{run.backend.name}, iteration {run.running.iteration}")
         yield run

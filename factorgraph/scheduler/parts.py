@@ -23,6 +23,8 @@ class Part(NamedTuple):
     change: Array
     #: (B, 1): the residuals' power one iteration earlier.
     earlier_power: Array | None
+    #: (B,), where the frames stopped at different times, of which `iteration` is the first.
+    iterations: Array | None = None
 
     def followed_by(self, messages: Messages, symbols: int) -> "Part":
         """The same frames at the end of the next iteration. A sum over the symbols leaves nothing to change."""

@@ -1,5 +1,6 @@
 """One block of frames on one backend, half-step by half-step."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Run(NamedTuple):
     running: Part
     stopped: tuple[Part, ...] = ()
     #: The running frames after each iteration, with their beliefs if the run `keeps_beliefs`.
-    history: tuple[Part, ...] = ()
+    history: Sequence[Part] = ()
     keeps_beliefs: bool = True
     #: The half-step that led here, and how many of the unfinished iteration are done.
     turn: Turn | None = None

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..backends import Backend
-from ..backends.base import in_blocks
 from ..numerics.arrays import Array, take_frames
 from .convergence import settled
 from .parts import Part, gather
@@ -23,7 +22,7 @@ class Block(NamedTuple):
     #: Of all the graph's frames.
     backend: Backend
     parts: tuple[Part, ...]
-    history: tuple[Part, ...]
+    history: Sequence[Part]
     settled: Array
 
     @classmethod
@@ -36,7 +35,7 @@ class Block(NamedTuple):
     def only(self, frames: Array) -> "Block | None":
         """The same run for those of its frames that are in a mask over all frames; None if there are none."""
 
-        def some(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+        def some(parts: Sequence[Part]) -> tuple[Part, ...]:
             kept = ((part, np.flatnonzero(frames[part.numbers])) for part in parts)
             return tuple(
                 part if places.size == part.numbers.size else take_frames(part, places)
@@ -54,11 +53,6 @@ class Block(NamedTuple):
     def at(self, iteration: int) -> tuple[Part, ...]:
         latest = self.history[min(iteration, len(self.history)) - 1]
         return (*(part for part in self.parts[:-1] if part.iteration < latest.iteration), latest)
-
-
-def starts(backend: Backend, frames: Array, history: bool, together: bool) -> Iterator[Run]:
-    size = max(frames.size, 1) if together else backend.frames_a_block()
-    return (Run.start(block, history)._replace(whole=backend) for block in in_blocks(backend, frames, size))
 
 
 class Solution(NamedTuple):
@@ -98,7 +92,8 @@ class Solution(NamedTuple):
 
     @property
     def iterations(self) -> Array:
-        return self.gather(lambda _, part: np.array([max(part.iteration, self.least_iterations)]))
+        taken = self.gather(lambda _, part: np.array([part.iteration]) if part.iterations is None else part.iterations)
+        return np.maximum(taken, self.least_iterations)
 
     def at(self, iteration: int) -> tuple[Part, ...]:
         """The parts after an iteration; a frame that has stopped keeps its last values."""

@@ -13,15 +13,17 @@ from ..graph.factor_graph import with_likelihood
 from ..graph.schedule import sees_state
 from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture
 from ..numerics.arrays import Array, Moments
+from ..numerics.threads import in_threads, ranges
 from . import policy
+from .compiled_run import compiled_block
 from .failures import gone_wrong, leaves_signal, swings
 from .noise_covariance import with_learned_covariance
 from .noise_tests import FALSE_ALARM, too_noisy
 from .request import Request
 from .residuals import is_coarse, not_gaussian
 from .run import Run
-from .solution import Block, Solution, Stepper, in_frames, starts
-from .stepping import half_steps
+from .solution import Block, Solution, Stepper, in_frames
+from .stepping import to_the_end
 
 #: The share of sound frames that fail the check of their answer, and so are solved a second time. Beyond this many
 #: real columns it falls as fast as the cost of that rises.
@@ -50,7 +52,7 @@ def prepared(request: Request) -> Request:
 
     def detect(graph: FactorGraph) -> tuple[Array, Moments]:
         inner = under(graph, pool=False)
-        solution = solve(inner, policy.choose(inner), partial(half_steps, inner), history=False)
+        solution = solve(inner, policy.choose(inner), partial(to_the_end, inner), history=False)
         decisions = solution.gather(lambda block, part: part.estimate(block.backend))
         moments = solution.gather(lambda _, part: np.stack(part.messages.belief, axis=1))
         return decisions, Moments(moments[:, 0], moments[:, 1])
@@ -165,16 +167,30 @@ class Solver:
 
     def _finish(self, request: Request, backend: Backend, frames: Array) -> list[Block]:
         together = request.pool or sees_state(request.schedule)
-        runs = [self.kept] if self.kept else starts(backend, np.flatnonzero(frames), self.history, together)
-        blocks = [Block.finish(backend, run, self.stepper, request.tolerance) for run in runs]
+        numbers, kept = np.flatnonzero(frames), self.kept
+        size = max(numbers.size, 1) if together else compiled_block(request, backend) or backend.frames_a_block()
+
+        def finish(piece: slice) -> Block:
+            run = kept or Run.start(backend.take(numbers[piece]), self.history)._replace(whole=backend)
+            return Block.finish(backend, run, self.stepper, request.tolerance)
+
+        pieces = [slice(None)] if kept else ranges(numbers.size, size)
+        blocks = in_threads(finish, pieces) if self._gains_from_threads(request, backend) else list(map(finish, pieces))
         self.blocks, self.kept = self.blocks + blocks, None
         return blocks
+
+    def _gains_from_threads(self, request: Request, backend: Backend) -> bool:
+        """Only our own code is known to be safe in threads, and only closed forms spend their time outside Python."""
+        parts = (backend, request.schedule, request.graph.prior)
+        is_ours = all(type(part).__module__.startswith("factorgraph.") for part in parts) and not backend.uses_nodes
+        is_unwatched = getattr(self.stepper, "func", None) is to_the_end and not compiled_block(request, backend)
+        return is_ours and is_unwatched and backend.output.is_gaussian and backend.operator.is_array
 
 
 def _evidence(blocks: list[Block], frames: Array) -> Array:
     """ln P(y) of some frames, and 0 for the others. It is hugely negative where a run has overflowed."""
     evidence = np.zeros(frames.size)
-    for block in filter(None, (block.only(frames) for block in blocks)):
+    for block in filter(None, (block._replace(history=()).only(frames) for block in blocks)):
         for part in block.parts:
             with np.errstate(all="ignore"):
                 evidence[part.numbers] = block.backend.take(part.numbers).log_evidence(part.messages)

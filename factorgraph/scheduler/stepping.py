@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ..graph import Turn
 from ..graph.schedule import sees_state
 from ..numerics import checks
+from .compiled_run import compiled_block, run_compiled
 from .convergence import settled, solved
 from .request import Request
 from .run import Run
@@ -29,3 +30,10 @@ def half_steps(request: Request, run: Run) -> Iterator[Run]:
                 checks.check_instance("what next_turn returns", turn, Turn, 'Turn("factors", variables=[2])')
             run = run.after(turn, ends_iteration=run.position + 1 == len(turns))
             yield run
+
+
+def to_the_end(request: Request, run: Run) -> Iterator[Run]:
+    """For a caller that needs only the last of `half_steps`, which a kernel may then give in one stride."""
+    if compiled_block(request, run.whole) >= run.backend.numbers.size:
+        return iter([run_compiled(request, run)])
+    return half_steps(request, run)

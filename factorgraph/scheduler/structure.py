@@ -1,13 +1,16 @@
 """Looks at a matrix's columns, for what independent entries would not give."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..graph.inputs import AnyMatrix
+from ..graph.matrices import SignMatrix
 from ..graph.operator import Operator
 from ..numerics.arrays import Array, in_precision, probe_generator
+from ..numerics.packed import largest_overlaps
+from ..numerics.threads import in_threads, ranges
 
 #: The glance takes the overlaps among this many columns.
 GLANCE_COLUMNS = 12
@@ -15,18 +18,25 @@ GLANCE_COLUMNS = 12
 LARGEST_OVERLAP = 1.6
 #: Two columns are close if their cosine is above this, and independent ones would reach it only once in e¹² matrices.
 CLOSE, LOG_RARITY = 0.35, 12
-#: Up to this many columns every overlap is taken. Beyond, a sample of the rows names the suspects.
+#: Up to this many columns every overlap is taken. Beyond, a sample of so many real rows names the suspects.
 MOST_IN_FULL, MOST_SAMPLED = 128, 4096
 SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 64
 #: Matrices are looked at in pieces of this many entries, or in strips of this many columns, which stay in the cache.
-PIECE, STRIP = 2**17, 64
+PIECE, STRIP = 2**18, 128
 #: The costly look forms every overlap of a matrix with up to this many entries. Beyond, it only takes products.
 MOST_FORMED = 2**27
 
 
+class Cosines(NamedTuple):
+    #: (B, ·, ·): |cos|² among some columns, with zeros on the diagonal.
+    squares: Array
+    #: 2 if the columns are complex, and else 1.
+    parts: int
+
+
 def glance(operator: Operator) -> Array:
     """Whether the first few columns overlap too much, as they do under correlation, an offset or poor conditioning."""
-    return _overlap_too_much(_overlaps(operator, slice(GLANCE_COLUMNS)), operator.rows_present)
+    return _overlap_too_much(_cosines(operator, slice(GLANCE_COLUMNS)), operator)
 
 
 def look(operator: Operator) -> Array:
@@ -35,8 +45,9 @@ def look(operator: Operator) -> Array:
     if columns > MOST_SAMPLED:
         return glance(operator)
     size = max(PIECE // (columns * (rows if columns <= MOST_IN_FULL else SAMPLED_ROWS)), 1)
-    pieces = (operator.take(slice(first, first + size)) for first in range(0, frames, size))
-    return np.concatenate([(_in_full if columns <= MOST_IN_FULL else _by_sample)(piece) for piece in pieces])
+    way = _in_full if columns <= MOST_IN_FULL else _by_sample
+    pieces = [operator.take(piece) for piece in ranges(frames, size)]
+    return np.concatenate(in_threads(way, pieces) if operator.is_array else list(map(way, pieces)))
 
 
 def has_outlying_eigenvalue(operator: Operator) -> bool:
@@ -45,7 +56,9 @@ def has_outlying_eigenvalue(operator: Operator) -> bool:
     limit = 1.15 * (1 + np.sqrt(columns / rows)) ** 2
     if not operator.may_be_gathered or operator.matrix.shape[1] * columns > MOST_FORMED or columns > MOST_SAMPLED:
         return bool(_largest_eigenvalue(_cosines_by_products(operator)) > limit)
-    overlaps = _overlaps(operator, slice(None))[0]
+    overlaps = np.array(operator.matrix.column_products(slice(None)))
+    inverse = _take_diagonal(overlaps)[0] ** 0.5
+    overlaps = overlaps[0] * np.outer(inverse, inverse)
     if np.abs(overlaps).max() > 7 / np.sqrt(rows):
         return True
     return bool(overlaps.any() and 1 + _largest_eigenvalue(overlaps) > limit)
@@ -69,18 +82,21 @@ def _cosines_by_products(operator: Operator) -> AnyMatrix:
 
 
 def _in_full(operator: Operator) -> Array:
-    overlaps = _overlaps(operator, slice(None))
-    return np.asarray(_overlap_too_much(overlaps, operator.rows_present) | _have_close_pair(overlaps, operator))
+    cosines = _cosines(operator, slice(None))
+    return np.asarray(_overlap_too_much(cosines, operator) | _have_close_pair(cosines, operator))
 
 
 def _by_sample(operator: Operator) -> Array:
     rows, found = operator.matrix.shape[1], glance(operator)
-    samples = operator.matrix.rows(np.linspace(0, rows - 1, min(SAMPLED_ROWS, rows)).astype(int))
+    if isinstance(operator.matrix, SignMatrix) and largest_overlaps(operator.matrix.packed).max() < SUSPECT:
+        return found  # Signs can be compared in bulk, and on twice the rows, where chance names no suspects.
+    count = min(SAMPLED_ROWS // (1 + operator.complex_rows), rows)
+    samples = operator.matrix.rows(np.linspace(0, rows - 1, count).astype(int))
     for frame, sample in enumerate(samples):
         suspects = _suspects(sample)
         if suspects.size:
             own = operator.take(slice(frame, frame + 1))
-            found[frame] |= _have_close_pair(_overlaps(own, suspects), own)[0]
+            found[frame] |= _have_close_pair(_cosines(own, suspects), own)[0]
     return found
 
 
@@ -91,30 +107,36 @@ def _suspects(sample: Array) -> Array:
     np.divide(sample, np.where(lengths > 0, lengths, 1), out=units)
     pairs: list[tuple[float, int, int]] = []
     for first in range(0, lengths.size, STRIP):
-        cosines = np.abs(units[:, first : first + STRIP].conj().T @ units[:, first:])
+        cosines = np.abs(np.conjugate(units[:, first : first + STRIP].T) @ units[:, first:])
         np.fill_diagonal(cosines, 0)
-        for row in np.flatnonzero(cosines.max(axis=1) > SUSPECT).tolist():
+        for row in np.unique(np.flatnonzero(cosines > SUSPECT) // cosines.shape[1]).tolist():
             pairs.append((cosines[row].max(), first + row, first + int(cosines[row].argmax())))
     return np.unique(np.array([columns for _, *columns in sorted(pairs)[-MOST_SUSPECTS:]], int))
 
 
-def _overlap_too_much(overlaps: Array, rows: Array) -> Array:
-    pairs = max(overlaps.shape[-1] * (overlaps.shape[-1] - 1), 1)
-    scatter = ((2 if overlaps.dtype.kind == "c" else 4) / pairs) ** 0.5
-    flat = overlaps.reshape(len(overlaps), -1)
-    return np.asarray(np.vecdot(flat, flat).real > max(LARGEST_OVERLAP, 1 + 5 * scatter) * pairs / rows)
+def _overlap_too_much(cosines: Cosines, operator: Operator) -> Array:
+    squares, parts = cosines
+    pairs = max(squares.shape[-1] * (squares.shape[-1] - 1), 1)
+    limit = max(LARGEST_OVERLAP, 1 + 5 * (4 / parts / pairs) ** 0.5) * pairs / operator.rows_present
+    return np.asarray(squares.reshape(len(squares), -1).sum(axis=1) > limit)
 
 
-def _have_close_pair(overlaps: Array, operator: Operator) -> Array:
-    rows, columns = operator.rows_present, operator.matrix.shape[2]
-    by_chance = (2 * np.log(columns) + LOG_RARITY) / rows * (1 if overlaps.dtype.kind == "c" else 2)
-    return np.asarray(np.abs(overlaps).max(axis=(1, 2)) > np.maximum(CLOSE, np.sqrt(-np.expm1(-by_chance))))
+def _have_close_pair(cosines: Cosines, operator: Operator) -> Array:
+    (squares, parts), rows, columns = cosines, operator.rows_present, operator.matrix.shape[2]
+    by_chance = (2 * np.log(columns) + LOG_RARITY) / rows * (2 / parts)
+    return np.asarray(squares.reshape(len(squares), -1).max(axis=1) > np.maximum(CLOSE**2, -np.expm1(-by_chance)))
 
 
-def _overlaps(operator: Operator, index: Array | slice) -> Array:
-    """The cosines among some columns, (B, ·, ·), with zeros on the diagonal."""
+def _cosines(operator: Operator, index: Array | slice) -> Cosines:
     products = np.ascontiguousarray(operator.matrix.column_products(index))
+    inverse = _take_diagonal(products)
+    sizes = np.abs(products)
+    return Cosines(sizes * inverse[:, None] * (sizes * inverse[:, :, None]), 1 + np.iscomplexobj(products))
+
+
+def _take_diagonal(products: Array) -> Array:
+    """One over each column's energy, (B, ·). The diagonal is set to zero."""
     diagonal = products.reshape(len(products), -1)[:, :: products.shape[-1] + 1]
-    inverse = (diagonal.real + (diagonal == 0)) ** -0.5
+    inverse = 1 / (diagonal.real + (diagonal == 0))
     diagonal[...] = 0
-    return np.asarray(products * inverse[:, :, None] * inverse[:, None, :])
+    return np.asarray(inverse)

@@ -12,6 +12,7 @@ from ..channels import Beyond, InputChannel, TwoSidedInput, input_channel
 from ..numerics.arrays import Array, Field, Moments
 from ..priors import Binary, Constellation, Prior
 from ..priors.base import coordinates, grid_levels
+from .orbits import orbits
 from .rays import winning_chances
 
 #: The noise is integrated over this many standard deviations, and further if the first wrong decision lies beyond.
@@ -80,6 +81,11 @@ class SymbolSide:
         #: Half the smallest distance between two points.
         self.margin = float(distances[distances > 0].min()) / 2
         self._known: dict[Signal, Overlaps] = {}
+        # Points that a symmetry of the alphabet carries into each other give the same averages, so one stands for all.
+        is_symmetric = type(self._part) is Binary or (type(self._part) is Constellation and not self.is_two_sided)
+        leaders = orbits(self._part.points, self._weights) if is_symmetric else np.arange(len(self._points))
+        self._sent = np.unique(leaders)
+        self._chances = np.bincount(leaders, self._weights)[self._sent]
 
     def overlaps(self, signal: Signal) -> Overlaps:
         """Remembered, since searches at different loads and noise levels ask for the same signals."""
@@ -92,7 +98,7 @@ class SymbolSide:
     def _overlaps(self, signal: Signal) -> Overlaps:
         fields, weights = self._nodes(signal)
         (mean, variance), own = self._belief(signal, fields)
-        miss = self._points[: len(mean), None] - mean
+        miss = self._points[self._sent, None] - mean
         sums = np.array([miss * miss, variance, miss * mean, mean * mean]).sum(axis=-1).reshape(4, -1) @ weights.ravel()
         error, spread, bias, q = (self._copies * sums).tolist()
         if (gentler := self._resolved(signal)) is not signal:
@@ -146,8 +152,7 @@ class SymbolSide:
         """The mutual information between a symbol and its field, in nats."""
         fields, weights = self._nodes(signal)
         logits = self._input.log_belief(fields)[:, :, 0]
-        own = np.arange(len(logits))
-        surprise = np.logaddexp.reduce(logits, axis=-1) - logits[own, :, own]
+        surprise = np.logaddexp.reduce(logits, axis=-1) - logits[np.arange(len(logits)), :, self._sent]
         doubt = np.sum(weights * np.where(weights > 0, surprise, 0))
         return self._copies * float(special.entr(self._weights).sum() - doubt)
 
@@ -181,11 +186,8 @@ class SymbolSide:
         elif planar and signal.F > 2 * signal.E and first_error < reach:
             step /= 3
         z, weights = _normal_grid(float(reach), float(step), planar)
-        # By symmetry one point of ±1 stands for both.
-        alone = type(self._part) is Binary and self._input.log_weights is None
-        points, chances = (self._points[:1], np.ones(1)) if alone else (self._points, self._weights)
-        field = signal.E * points[:, None] + deviation * z
-        return Field(field, np.array(signal.precision)), chances[:, None] * weights
+        field = signal.E * self._points[self._sent, None] + deviation * z
+        return Field(field, np.array(signal.precision)), self._chances[:, None] * weights
 
     def _confusion(self, signal: Signal) -> Array:
         """P(decided j | sent i). Along a ray from the sent point each log-belief is a line, so j wins an interval."""

@@ -160,8 +160,7 @@ def test_the_policy_gathers_no_large_matrix(shape):
     blocks = graph.matrix
     with dask.config.set(scheduler=trips):
         result = fg.infer(blocks, graph.observations, likelihood=fg.Gaussian(0.1), max_iterations=10)
-    assert result.backend == "dense"
-    assert result.warnings
+    assert result.backend == "vamp" if shape[1] > 24 else result.backend == "dense" and result.warnings
     # The first call only persists the blocks.
     assert max(trips.fetched[1:]) < matrix.nbytes / 2
     assert np.array_equal(fg.infer(blocks, graph.observations, backend="covariance").estimate, symbols)

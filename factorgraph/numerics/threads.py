@@ -1,0 +1,56 @@
+"""Sharing independent pieces of work among plain threads. The pieces never depend on how many there are."""
+
+import contextvars
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeVar
+
+from .arrays import T
+
+R = TypeVar("R")
+
+#: Held while threads work. Whoever finds it taken works alone, so nested and parallel calls add no threads.
+_busy = threading.Lock()
+
+
+@cache
+def blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_count(follows_blas: bool = True) -> int:
+    """As many as numba has been told; if it has not, as many as there are cores, or as BLAS may use."""
+    numba: Any = sys.modules.get("numba")
+    with suppress(AttributeError, ValueError):  # Unless its threads have been started, asking would start them.
+        if numba.threading_layer() and numba.get_num_threads() < numba.config.NUMBA_NUM_THREADS:
+            return int(numba.get_num_threads())
+    if told := os.environ.get("NUMBA_NUM_THREADS"):
+        return max(int(told), 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *(library.num_threads for library in blas().lib_controllers if follows_blas)])
+
+
+def in_threads(function: Callable[[T], R], pieces: Sequence[T], follows_blas: bool = True) -> list[R]:
+    """The function of each piece. Meanwhile BLAS keeps to one thread."""
+    if len(pieces) < 2 or (count := min(thread_count(follows_blas), len(pieces))) < 2 or not _busy.acquire(False):
+        return [function(piece) for piece in pieces]
+    pool = ThreadPoolExecutor(count)
+    try:
+        with blas().limit(limits=1):
+            # A copy of the context carries NumPy's handling of floating-point errors.
+            futures = [pool.submit(contextvars.copy_context().run, function, piece) for piece in pieces]
+            return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+        _busy.release()
+
+
+def ranges(length: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, length)) for first in range(0, length, size)]
