@@ -48,6 +48,9 @@ class Gram(Dense):
         memory = Exchanges(Exchange(m, u, Score(g, slope), adjoint), previous)
         return Messages(messages.field, messages.belief, Moments(NOT_KEPT, cavity.variance), tuning, memory)
 
+    def frames_a_block(self) -> int:
+        return max(2**18 // self.operator.shape[1], 1)
+
     def by_row(self, vector: Array) -> Array:
         return np.asarray(self.operator.forward(vector[:, :-1]) + vector[:, -1:] * self.output.observed.values)
 

@@ -11,7 +11,7 @@ from ..likelihoods import AdditiveNoise, CorrelatedGaussian, Gaussian, Likelihoo
 from ..likelihoods.base import check_complex, is_by_part, is_plain_noise
 from ..likelihoods.correlated import covariance_for
 from ..likelihoods.rows import check_fit, side_of
-from ..numerics.arrays import Array, Precision, in_precision
+from ..numerics.arrays import Array, Precision, as_pairs, in_precision
 from ..priors import AnyPrior, Binary, Constellation, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import check_alphabet
 from ..priors.constellation import axes_of
@@ -114,7 +114,9 @@ def leaves_rows_alone(likelihood: Likelihood) -> bool:
 def _suit_single_precision(observations: Array) -> bool:
     """Each frame is looked at, since a matrix whose squares all underflow would pass for one of zeros."""
     with np.errstate(over="ignore"):
-        peaks = np.abs(np.ma.filled(observations, 0)).max(axis=-1).astype(float)
+        y = np.ma.filled(observations, 0)
+        y = as_pairs(y) if y.dtype.kind == "c" else y if y.dtype.kind == "f" else y.astype(np.float32)
+        peaks = np.maximum(y.max(axis=-1), -y.min(axis=-1)).astype(float)
     return bool(np.all((peaks == 0) | ((peaks > QUIETEST_IN_SINGLE) & (peaks < LOUDEST_IN_SINGLE))))
 
 

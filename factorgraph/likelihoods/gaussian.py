@@ -97,7 +97,9 @@ class Gaussian(AdditiveNoise):
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:  # type: ignore[override]
         """Independent draws of the noise."""
-        return rng.normal(0, np.sqrt(stated(self.variance, self, "variance")), shape)
+        deviation, noise = np.sqrt(stated(self.variance, self, "variance")), rng.standard_normal(shape)
+        noise *= deviation
+        return noise
 
     def smoothed(self, y: npt.ArrayLike, field: npt.ArrayLike, variance: npt.ArrayLike) -> Smoothed:
         """In closed form: the two variances add."""

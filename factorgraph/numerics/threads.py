@@ -54,3 +54,9 @@ def in_threads(function: Callable[[T], R], pieces: Sequence[T], follows_blas: bo
 
 def ranges(length: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, length)) for first in range(0, length, size)]
+
+
+def even_ranges(length: int, most: int) -> list[slice]:
+    """Of nearly one size. A few are made an even number, so that no thread of two is left with the last alone."""
+    count = -(-length // most)
+    return ranges(length, -(-length // (count + count % 2 if count > 2 else max(count, 1))) or 1)

@@ -13,7 +13,7 @@ from ..graph.factor_graph import with_likelihood
 from ..graph.schedule import sees_state
 from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture
 from ..numerics.arrays import Array, Moments
-from ..numerics.threads import in_threads, ranges
+from ..numerics.threads import even_ranges, in_threads
 from . import policy
 from .compiled_run import compiled_block
 from .failures import gone_wrong, leaves_signal, swings
@@ -174,7 +174,7 @@ class Solver:
             run = kept or Run.start(backend.take(numbers[piece]), self.history)._replace(whole=backend)
             return Block.finish(backend, run, self.stepper, request.tolerance)
 
-        pieces = [slice(None)] if kept else ranges(numbers.size, size)
+        pieces = [slice(None)] if kept else even_ranges(numbers.size, size)
         blocks = in_threads(finish, pieces) if self._gains_from_threads(request, backend) else list(map(finish, pieces))
         self.blocks, self.kept = self.blocks + blocks, None
         return blocks
