@@ -30,7 +30,7 @@ class MIMO(fg.Model):
     transmitters : int
         K, the number of transmitted streams.
     modulation : str
-        "bpsk", "qpsk", or "qam", "psk" or "pam" with its order, such as "qam16".
+        "bpsk", "qpsk", or "qam", "psk", "apsk" or "pam" with its order, such as "qam16".
     receive_correlation, transmit_correlation : float
         From 0 up to 1. Antennas i and j on that side correlate by this to the power |i − j|.
     rician_factor : float
@@ -65,7 +65,7 @@ class MIMO(fg.Model):
 
     receivers: int = fg.parameter(128, "Receive antennas, N.", validators.count())
     transmitters: int = fg.parameter(32, "Transmitted streams, K.", validators.count())
-    modulation: str = fg.parameter("qam16", "bpsk, qpsk, or qam, psk or pam with its order.")
+    modulation: str = fg.parameter("qam16", "bpsk, qpsk, or qam, psk, apsk or pam with its order.")
     receive_correlation: float = fg.parameter(0.0, "Between neighbouring receivers.", validators.within(0, 1, "[)"))
     transmit_correlation: float = fg.parameter(0.0, "Between neighbouring transmitters.", validators.within(0, 1, "[)"))
     rician_factor: float = fg.parameter(0.0, "Line-of-sight power over scattered power.", validators.non_negative)

@@ -10,7 +10,6 @@ import shutil
 
 import attrs
 import factorgraph_models
-import jupytext
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -32,6 +31,7 @@ PAGES = [
     ROOT / "tutorials" / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]
+RENDER = runpy.run_path(str(ROOT / "docs" / "render.py"))
 
 
 @pytest.fixture(autouse=True)
@@ -62,9 +62,26 @@ def test_the_manual(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
-@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda script: script.stem)
-def test_the_tutorials(script):
-    runpy.run_path(str(script), run_name="__main__")
-    assert plt.get_fignums()
-    assert {cell.cell_type for cell in jupytext.read(script).cells} == {"markdown", "code"}
+def without_figures(page):
+    """Printed numbers depend on the machine, and so may a warning that rests on one. Prose and code must be the same."""
+
+    def masked(block):
+        lines = [line for line in block[1].splitlines() if not line.startswith("InferenceWarning")]
+        return " ".join(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", " # ", " ".join(lines)).split())
+
+    return re.sub(r"\n+", "\n", re.sub(r"```text\n(.*?)```", masked, page, flags=re.DOTALL))
+
+
+@pytest.mark.parametrize("script", RENDER["SCRIPTS"], ids=lambda script: script.stem)
+def test_a_tutorial_runs_and_its_page_agrees(script):
+    """If it does not, run docs/render.py."""
+    pictures = []
+    page = RENDER["page_of"](script, lambda _, name: pictures.append(RENDER["PAGES"] / name))
+    stored = (RENDER["PAGES"] / f"{script.stem}.md").read_text(encoding="utf-8")
+    assert without_figures(page) == without_figures(stored)
+    assert pictures and all(picture.is_file() for picture in pictures)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set((ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split())
+    assert set(fg.__all__ + factorgraph_models.__all__) - listed == {"Array", "validators"}

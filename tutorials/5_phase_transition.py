@@ -42,7 +42,7 @@ for weights, trials in ((400, 40), (2000, 12)):
     rows = fg.simulate(sized, over={"load": 1 / ratios[10:43:8]}, trials=trials, iterations=60, tolerance=1e-6).results
     margins = np.abs([np.subtract(row.ber_interval, row.ber) for row in rows]).T
     rates.errorbar(ratios[10:43:8], [row.ber for row in rows], margins, fmt="o", capsize=2, label=f"{weights} weights")
-rates.set(xlabel="examples a weight, 1/β", ylabel="share of wrong weights")
+rates.set(xlabel="examples per weight, 1/β", ylabel="share of wrong weights")
 rates.legend()
 
 # More noise shrinks the range with two fixed points, until it ends in a critical point.
@@ -50,13 +50,13 @@ diagram = theory.phase_diagram(np.linspace(0.002, 0.101, 40))
 for index, name in enumerate(diagram.thresholds[0]._fields):
     phases.plot(diagram.noise_variances, [1 / loads[index] for loads in diagram.thresholds], label=name)
 phases.plot(diagram.critical_point.noise_variance, 1 / diagram.critical_point.load, "ko", label="critical point")
-phases.set(xlabel="noise variance", ylabel="examples a weight, 1/β")
+phases.set(xlabel="noise variance", ylabel="examples per weight, 1/β")
 phases.legend()
 
 # %% [markdown]
-# If the labels are only signs, each says less, and it takes about one and a half examples a weight.
+# If the labels are only signs, each says less, and it takes about one and a half examples per weight.
 
 # %%
 signs = IsingLinearPerceptron(output="sign", noise_variance=0)
-print("examples a weight:", 1 / fg.DensityEvolution.of(signs).thresholds().algorithmic)
+print("examples per weight:", 1 / fg.DensityEvolution.of(signs).thresholds().algorithmic)
 plt.show()

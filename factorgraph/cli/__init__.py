@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import click
 
+from .encoding import spell_out_what_cannot_be_encoded
 from .infer import infer
 from .reproduce import reproduce
 from .sweeps import compare, simulate
@@ -16,6 +17,7 @@ class _Program(click.Group):
     """Bad input gets one line and exit status 2; a warning gets one line too."""
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
+        spell_out_what_cannot_be_encoded()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             try:

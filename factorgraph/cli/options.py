@@ -25,6 +25,12 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 plot = click.option("--plot", type=FILE, help=f"Draw the result ({', '.join(PICTURES)}).")
 
 
+if typing.TYPE_CHECKING:
+    ListType = click.ParamType[list[Any]]
+else:  # Before click 8.4 it takes no type argument.
+    ListType = click.ParamType
+
+
 def _all_cores() -> int:
     import joblib
 
@@ -52,7 +58,7 @@ def ansatz_names(summary: str) -> Callable[[Any], Any]:
     return click.option("--ansatz", "names", multiple=True, callback=flatten, help=f"{summary} Repeats.")
 
 
-class Values(click.ParamType[list[Any]]):
+class Values(ListType):
     """One value, a list such as 0.1,0.2, or a range START:STOP:STEP that includes its stop."""
 
     def __init__(self, kind: Any) -> None:
@@ -82,7 +88,7 @@ class Values(click.ParamType[list[Any]]):
         return [str(start + index * step) for index in range(steps + 1)]
 
 
-class ArrayFile(click.ParamType[list[Any]]):
+class ArrayFile(ListType):
     """An array from a NumPy file. Other formats may keep their frames last, which nothing here could tell."""
 
     name = "file"

@@ -6,11 +6,13 @@ import click
 
 from . import options
 
+STORE = "trials.sqlite"
+
 
 @click.command()
 @click.argument("figures", nargs=-1, metavar="[FIGURE]...")
 @click.option("--out", "folder", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder.")
-@click.option("--full", is_flag=True, help="Use the paper's numbers of trials, which takes hours.")
+@click.option("--full", is_flag=True, help="Use the paper's numbers of trials. It takes hours, and resumes if stopped.")
 @options.workers
 def reproduce(figures: tuple[str, ...], folder: Path, full: bool, workers: int) -> None:
     """Write the paper's results as pictures, each with its numbers in CSV.
@@ -24,7 +26,6 @@ def reproduce(figures: tuple[str, ...], folder: Path, full: bool, workers: int) 
         if name not in paper.FIGURES:
             raise ValueError(f"FIGURE must be one of {', '.join(paper.FIGURES)}, not {name!r}")
     folder.mkdir(parents=True, exist_ok=True)
+    effort = paper.Effort(full, workers, options.shows_progress(), folder / STORE if full else None)
     for name in figures or paper.FIGURES:
-        click.echo(
-            "  ".join(map(str, paper.reproduce(name, folder, paper.Effort(full, workers, options.shows_progress()))))
-        )
+        click.echo("  ".join(map(str, paper.reproduce(name, folder, effort))))

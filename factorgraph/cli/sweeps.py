@@ -49,13 +49,16 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
             study, lost = run(model, names or None, over=over, progress=options.shows_progress(), **settings), None
         except WorkersLostError as error:
             study, lost = error.study, error
-        click.echo(to_json(study.to_dict()) if as_json else study)
-        if csv is not None and study.results:
-            study.to_csv(csv)
-        if plot is not None and study.results:
-            from ..experiments.plots import save
+        # The files come first, so that a closed pipe cannot cost them; and a full disk does not cost the table.
+        try:
+            if csv is not None and study.results:
+                study.to_csv(csv)
+            if plot is not None and study.results:
+                from ..experiments.plots import save
 
-            save(study.plot(), plot)
+                save(study.plot(), plot)
+        finally:
+            click.echo(to_json(study.to_dict()) if as_json else study)
         if lost is not None:
             raise lost
         if study.interrupted:

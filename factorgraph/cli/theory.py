@@ -41,11 +41,11 @@ def _template(
             click.echo(f"{name} {rates}; tracing the thresholds, which --no-thresholds skips", err=True)
         predictions = list(with_thresholds(predictions))
     rows = [prediction.to_dict() for prediction in predictions]
-    click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
     if plot is not None:
         from ..experiments.plots import plot_predictions, save
 
         save(plot_predictions(predictions), plot)
+    click.echo(to_json({**rows[0], "results": rows}) if as_json else _table(rows))
 
 
 def _table(rows: list[dict[str, Any]]) -> str:

@@ -21,7 +21,7 @@ from .sweep import simulate
 from .tables import write_rows
 
 Rows = list[dict[str, Any]]
-INVERSE_LOAD = r"examples a weight, $1/\beta$"
+INVERSE_LOAD = r"examples per weight, $1/\beta$"
 LEAST_ASSUMED = 5e-4
 
 
@@ -32,10 +32,13 @@ class Effort:
     full: bool
     workers: int
     progress: bool
+    #: Where finished trials are kept, so that a run that was stopped goes on from there.
+    store: Path | None = None
 
     def simulate(self, model: Model, ansatze: Detectors, quick: int, full: int, **options: Any) -> Study:
         trials = full if self.full else quick
-        study = simulate(model, ansatze, trials=trials, workers=self.workers, progress=self.progress, **options)
+        options |= {"workers": self.workers, "progress": self.progress, "store": self.store}
+        study = simulate(model, ansatze, trials=trials, **options)
         if study.interrupted:
             raise KeyboardInterrupt
         return study

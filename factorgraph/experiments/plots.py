@@ -49,6 +49,11 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+def literal(text: str) -> str:
+    """A user's label as it stands: matplotlib takes $ for mathematics, and leaves _names out of legends."""
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
+
+
 def marked(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "markersize": 4.5}
 
@@ -87,7 +92,7 @@ def plot_result(result: Result) -> Figure:
     changes.plot(
         np.arange(len(result.history)) + 1,
         [np.mean(step.D) for step in result.history],
-        label=result.backend,
+        label=literal(result.backend),
         **marked(0),
     )
     changes.set(xlabel="iteration", ylabel=CHANGE_LABEL)
@@ -125,7 +130,7 @@ def _curves(rows: Sequence[Row], varied: Sequence[str], along: str) -> dict[str,
         others: list[str] = [
             f"{name.replace('_', ' ')} {cell(row.point.get(name))}" for name in varied if name != along
         ]
-        curves[", ".join([row.ansatz, *others])].append(row)
+        curves[literal(", ".join([row.ansatz, *others]))].append(row)
     return curves
 
 
@@ -145,15 +150,13 @@ def predicted(row: Estimate) -> Array | None:
 def draw_iterations(rates: Axes, changes: Axes, rows: Sequence[Estimate], theory: bool) -> None:
     """The error rate and D by iteration."""
     for index, row in enumerate(rows):
-        steps = np.arange(1, row.D_by_iteration.size + 1)
-        rates.errorbar(
-            steps, errors_of(row), row.margin_by_iteration, ls="", capsize=2, label=row.ansatz, **marked(index)
-        )
+        steps, name = np.arange(1, row.D_by_iteration.size + 1), literal(row.ansatz)
+        rates.errorbar(steps, errors_of(row), row.margin_by_iteration, ls="", capsize=2, label=name, **marked(index))
         curve = predicted(row) if theory else None
         if curve is not None:
-            rates.plot(steps, curve, color=colour(index), linewidth=1, label=f"{row.ansatz}, theory")
+            rates.plot(steps, curve, color=colour(index), linewidth=1, label=f"{name}, theory")
         if row.backend not in BASELINES:
-            changes.plot(steps, row.D_by_iteration, linewidth=1, label=row.ansatz, **marked(index))
+            changes.plot(steps, row.D_by_iteration, linewidth=1, label=name, **marked(index))
     for panel, label in ((rates, _errors_label(rows)), (changes, CHANGE_LABEL)):
         panel.set(xlabel="iteration", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -196,7 +199,9 @@ def _along(rows: Sequence[Estimate], varied: Sequence[str]) -> str:
 
 
 def _places(curve: Sequence[Estimate], along: str) -> Array:
-    return np.array([value if isinstance(value := row.point.get(along), Real) else str(value) for row in curve])
+    return np.array(
+        [value if isinstance(value := row.point.get(along), Real) else literal(str(value)) for row in curve]
+    )
 
 
 def _draw_score(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], score: str) -> None:
@@ -225,7 +230,7 @@ def draw_phase_diagram(axes: Axes, diagram: PhaseDiagram) -> None:
     if end:
         label = f"critical point ({end.noise_variance:.4f}, {1 / end.load:.4f})"
         axes.plot(end.noise_variance, 1 / end.load, "o", color="black", markerfacecolor="white", label=label)
-    axes.set(xlabel=r"noise variance $\sigma_0^2$", ylabel=r"observations a symbol, $1/\beta$")
+    axes.set(xlabel=r"noise variance $\sigma_0^2$", ylabel=r"observations per symbol, $1/\beta$")
     axes.legend(fontsize=8)
 
 
@@ -246,5 +251,5 @@ def _draw_differences(axes: Axes, rows: Sequence[Difference]) -> None:
         axes.errorbar(row.difference, index, xerr=margins, capsize=3, **marked(index))
     axes.axvline(0, color="black", linewidth=1)
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.set_yticks(range(1, len(rows) + 1), [f"{row.ansatz} − {row.reference}" for row in rows])
+    axes.set_yticks(range(1, len(rows) + 1), [literal(f"{row.ansatz} − {row.reference}") for row in rows])
     axes.set(ylim=(len(rows) + 0.5, 0.5))

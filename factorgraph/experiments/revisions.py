@@ -19,6 +19,10 @@ def revisions(job: Job) -> dict[str, int]:
     if "policy" in found and is_mostly_zeros(job.first_matrix()):
         found["sparsity"] = 2
     prior = job.model.prior()
+    # Beyond the reach of covariance, even a named ansatz now leaves dense if the matrix does not suit it.
+    is_vast = job.model.shape[1] * (1 + prior.is_complex) > policy.MOST_AUTOMATIC_COLUMNS["covariance"]
+    if is_vast and job.model.theory_obstacle() and any(detector.backend == "auto" for detector in job.detectors):
+        found["policy"] = policy.REVISION
     if isinstance(prior, Prior) and (
         has_own_rule(prior) or type(prior).labels not in (Prior.labels, Constellation.labels)
     ):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
+from ..numerics.checks import import_extra
 from .estimates import Difference, Estimate
 from .points import Point
 from .tables import aligned, cell, write_rows
@@ -62,22 +63,19 @@ class Study:
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """One row for each point and detector, with the figures by iteration in numbered columns."""
-        rows = []
-        for row in self.to_dict()["results"]:
-            low, high = row.pop("ber_interval")
-            continuous = {name: row.pop(name) for name in ("mse", "expected_mse")}
-            continuous |= dict(zip(("mse_low", "mse_high"), row.pop("mse_interval") or (None, None), strict=True))
-            series = {name: row.pop(name) for name in list(row) if name.endswith("_by_iteration")}
-            numbered = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
-            failures = "; ".join(row.pop("failures"))
-            # Columns that came later stand last, so that the others keep their places.
-            later = {name: row.pop(name) for name in ("information", "solved_share", "assumes")}
-            later |= {} if continuous["mse"] is None else continuous
-            rows.append(
-                {**row.pop("point"), **row, "ber_low": low, "ber_high": high, "failures": failures, **numbered, **later}
-            )
-        write_rows(path, rows)
+        """One row for each point and detector, with the figures by iteration in numbered columns.
+
+        Text that a spreadsheet would take for a formula, such as a name that starts with =, gets an apostrophe first.
+        """
+        write_rows(path, [_flat(row, numbered=True) for row in self.to_dict()["results"]])
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each point and detector, and a column for each swept parameter.
+
+        The figures by iteration are arrays in their cells. It needs the extra `pandas`.
+        """
+        pandas = import_extra("pandas", "pandas")
+        return pandas.DataFrame([_flat(row, numbered=False) for row in self.to_dict()["results"]])
 
     def plot(self, theory: bool = True) -> "Figure":
         """Error rates, with the `theory` as lines, and information, along the first swept parameter if any."""
@@ -112,6 +110,20 @@ class Study:
 
         tables = (line(head, "th") + "".join(line(row, "td") for row in rows) for head, *rows in self._tables())
         return "".join(f"<table>{table}</table>" for table in tables)
+
+
+def _flat(row: dict[str, Any], numbered: bool) -> dict[str, Any]:
+    """A result as one record. Columns that came later stand last, so that the others keep their places."""
+    (low, high), point, failures = row.pop("ber_interval"), row.pop("point"), "; ".join(row.pop("failures"))
+    continuous = {name: row.pop(name) for name in ("mse", "expected_mse")}
+    continuous |= dict(zip(("mse_low", "mse_high"), row.pop("mse_interval") or (None, None), strict=True))
+    series = {name: values for name in list(row) if name.endswith("_by_iteration") and len(values := row.pop(name))}
+    if numbered:
+        series = {f"{name}_{t + 1}": value for name, values in series.items() for t, value in enumerate(values)}
+    later = {name: row.pop(name) for name in ("information", "solved_share", "assumes")}
+    later |= {} if continuous["mse"] is None else continuous
+    figures = {**row, "ber_low": low, "ber_high": high, "failures": failures, **series, **later}
+    return {f"model_{name}" if name in figures else name: value for name, value in point.items()} | figures
 
 
 def _columns(row: Estimate) -> dict[str, str]:
