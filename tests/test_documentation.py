@@ -63,7 +63,7 @@ def test_the_manual(page):
 
 
 def without_figures(page):
-    """Printed numbers depend on the machine, and so may a warning that rests on one. Prose and code must be the same."""
+    """Printed numbers, and the warnings that rest on them, depend on the machine. Prose and code must not differ."""
 
     def masked(block):
         lines = [line for line in block[1].splitlines() if not line.startswith("InferenceWarning")]
