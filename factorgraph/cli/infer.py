@@ -91,7 +91,7 @@ def infer(
     fields = {name: getattr(result, name) for name in (CONTINUOUS_FIELDS if is_continuous else FIELDS)}
     if isinstance(prior, SpikeAndSlab):
         fields |= _of_slab(result)
-    if noise.pools and (out is None or out.suffix.lower() != ".csv"):  # CSV has one row a symbol.
+    if noise.pools and (out is None or out.suffix.lower() != ".csv"):  # CSV has one row per symbol.
         learned = result.likelihood
         fields |= (
             {"noise_variances": learned.variance}

@@ -34,9 +34,9 @@ noise_options = options.together(
         help=f"{', '.join(KINDS)}, or your own as MODULE:CLASS. auto is Gaussian, or else a learned mixture.",
     ),
     click.option("--noise-variance", type=float, help="E|n|², if you know it.  [default: estimated]"),
-    click.option("--noise-variances", type=options.FILE, help="A file of levels: one a row, or one an observation."),
-    click.option("--frame-variances", type=options.FILE, help="A file of levels, one a frame."),
-    click.option("--noise-covariance", type=options.FILE, help="A file with the N×N covariance, or one a frame."),
+    click.option("--noise-variances", type=options.FILE, help="A file of levels: one per row, or one per observation."),
+    click.option("--frame-variances", type=options.FILE, help="A file of levels, one per frame."),
+    click.option("--noise-covariance", type=options.FILE, help="A file with the N×N covariance, or one per frame."),
     click.option("--components", type=int, help="Of the mixture.  [default: chosen from the data]"),
     click.option("--thresholds", type=options.Values(float), help="A converter's, as 0 or -1,0,1 or START:STOP:STEP."),
     click.option(
@@ -152,7 +152,7 @@ class Reader:
     frame_axis: str | None
 
     def by_row(self, path: Path) -> Array:
-        """One value a row, (N,), or one an observation."""
+        """One value per row, (N,), or one per observation."""
         values = self.read(path)
         if values.size == self.shape[-1] == max(values.shape, default=1):
             return values.ravel()
@@ -164,13 +164,13 @@ class Reader:
         values = self.read(path)
         if values.size != math.prod(self.shape[:-1]) or values.size != max(values.shape, default=1):
             raise ValueError(
-                f"{path} has shape {values.shape}, and must hold {math.prod(self.shape[:-1])} values, one a frame"
+                f"{path} has shape {values.shape}, and must hold {math.prod(self.shape[:-1])} values, one per frame"
             )
         return values.reshape(*self.shape[:-1], 1)
 
     def matrices(self, path: Path) -> Array:
         values, due = self.read(path), (*self.shape, self.shape[-1])
-        return values if values.ndim == 2 else self._arranged(path, values, due, "an N×N matrix, or one a frame")
+        return values if values.ndim == 2 else self._arranged(path, values, due, "an N×N matrix, or one per frame")
 
     def _arranged(self, path: Path, values: Array, due: tuple[int, ...], what: str) -> Array:
         ways = {"first": values, "last": np.moveaxis(values, -1, 0) if values.ndim else values}

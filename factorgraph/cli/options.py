@@ -37,7 +37,7 @@ def _all_cores() -> int:
     return int(joblib.cpu_count())
 
 
-workers = click.option("--workers", type=int, default=_all_cores, help="Worker processes.  [default: one a core]")
+workers = click.option("--workers", type=int, default=_all_cores, help="Worker processes.  [default: one per core]")
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -23,7 +23,7 @@ def _command(name: str, run: Callable[..., experiments.Study], trials: int, summ
     @click.option("--trials", default=trials, show_default=True, help="The most trials at a point.")
     @click.option("--errors", type=int, help="Stop a point at this many bit errors.")
     @click.option("--precision", type=float, help="Stop a point once its interval is within ± this share of its rate.")
-    @click.option("--iterations", type=int, help="Steps a frame.  [default: the model's]")
+    @click.option("--iterations", type=int, help="Steps per frame.  [default: the model's]")
     @click.option("--tolerance", default=0.0, show_default=True, help="Stop a frame sooner once D is below this.")
     @click.option("--frames", default=1, show_default=True, help="Frames that share each trial's matrix.")
     @click.option("--seed", default=0, show_default=True)

@@ -63,7 +63,7 @@ def read_problem(
     Parameters
     ----------
     matrix_path : str or path
-        A file with an N×K matrix, or one a frame: B×N×K or N×K×B.
+        A file with an N×K matrix, or one per frame: B×N×K or N×K×B.
     observations_path : str or path
         A file, which may be the same one, with N values, or B×N, B×N×1, N×B or N×1×B.
     matrix_variable : str, optional

@@ -50,7 +50,7 @@ def write_result(path: PathName, fields: Mapping[str, ArrayLike], *, inputs: Ite
     path : str or path
         A .npz, .csv, .json or .mat file.
     fields : mapping of str to array_like
-        Numbers or text. CSV has one row a symbol. It needs `estimate` (…, K); the other fields are (…, K),
+        Numbers or text. CSV has one row per symbol. It needs `estimate` (…, K); the other fields are (…, K),
         (…, K, bits), (…) or scalars.
     inputs : iterable of str or path
         Files that are never overwritten.
@@ -101,7 +101,7 @@ def _write_json(path: Path, fields: Mapping[str, Array]) -> None:
 
 def _write_csv(path: Path, fields: Mapping[str, Array]) -> None:
     if "estimate" not in fields or not fields["estimate"].ndim:
-        raise ValueError("CSV has one row a symbol, so it needs an estimate of shape (…, K); write .npz")
+        raise ValueError("CSV has one row per symbol, so it needs an estimate of shape (…, K); write .npz")
     shape = fields["estimate"].shape
     frame_names = ["frame"] if len(shape) == 2 else [f"frame_{axis}" for axis in range(len(shape) - 1)]
     columns: dict[str, Array] = dict(zip([*frame_names, "symbol"], np.indices(shape), strict=True))

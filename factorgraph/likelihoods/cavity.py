@@ -60,7 +60,7 @@ class Cavity:
         Parameters
         ----------
         values : array
-            One value an observation, (S,), or (1,) when all share it.
+            One value per observation, (S,), or (1,) when all share it.
         """
         return float(np.mean(values) if self.weights is None or values.size == 1 else self.weights @ values)
 

@@ -90,7 +90,7 @@ class GaussianMixture(_Mixture):
         size = len(self.weights)
         means = (0.0,) * size if self.means is None else self.means
         if {len(means), len(self.variances), self.components or size} != {size}:
-            raise ValueError("weights, means and variances must each hold one number a component")
+            raise ValueError("weights, means and variances must each hold one number per component")
         for weight, mean, variance in zip(self.weights, means, self.variances, strict=True):
             checks.check_number("weights", weight, 0)
             checks.check_number("means", mean)

@@ -74,7 +74,7 @@ def check_fit(likelihood: object, name: str, shape: tuple[int, ...], observation
     if len(shape) > len(observations) or any(
         a not in (1, b) for a, b in zip(shape[::-1], observations[::-1], strict=False)
     ):
-        by_frame = f"; for one value a frame, pass {name}[..., None]" if shape == observations[:-1] else ""
+        by_frame = f"; for one value per frame, pass {name}[..., None]" if shape == observations[:-1] else ""
         raise ValueError(
             f"{type(likelihood).__name__}.{name} has shape {shape}, which does not broadcast against the observations, "
             f"{observations}{by_frame}"

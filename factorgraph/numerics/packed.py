@@ -96,7 +96,7 @@ class PackedMatrix:
 
     @classmethod
     def stack(cls, matrices: Sequence["PackedMatrix"]) -> "PackedMatrix":
-        """One matrix a frame, from several.
+        """One matrix per frame, from several.
 
         Parameters
         ----------
@@ -159,7 +159,7 @@ class PackedMatrix:
             return np.asarray(self.forward(vectors.real) + 1j * self.forward(vectors.imag))
         bits, frames = self._stacked(vectors, self.columns)
         if len(bits) == 1 and frames >= MANY_VECTORS:
-            fields = np.empty((frames, bits.shape[2]), _real_type(vectors))
+            fields: Array = np.empty((frames, bits.shape[2]), _real_type(vectors))
             for rows, signs in self._unpacked(fields.dtype):
                 np.matmul(vectors.astype(fields.dtype, copy=False), signs.T, out=fields[:, rows])
             fields *= self.scale
@@ -206,7 +206,7 @@ class PackedMatrix:
 
     def _unpacked(self, dtype: npt.DTypeLike) -> Iterator[tuple[slice, Array]]:
         """Ranges of rows of one matrix, with their entries as ±1."""
-        bits = self.bits.reshape(self.bits.shape[-2:])
+        bits = self.bits.reshape(-1, self.bits.shape[-1])
         for rows in ranges(bits.shape[1], max(UNPACKED_PIECE // self.columns, 1)):
             yield rows, PackedMatrix(bits[:, rows], self.columns).toarray(dtype)
 

@@ -92,5 +92,5 @@ def largest_overlaps(words: Array, largest: Array) -> None:
         low, high, most = words[frame, 0], words[frame, 1], 0
         for k in range(low.size):
             for j in range(k):
-                most = max(most, abs(np.int64(_ones(low[k] ^ low[j]) + _ones(high[k] ^ high[j])) - 64))
+                most = max(most, abs(int(np.int64(_ones(low[k] ^ low[j]) + _ones(high[k] ^ high[j]))) - 64))
         largest[frame] = most / 64

@@ -124,14 +124,16 @@ def by_matrix(request: Request, free: bool) -> Choice:
     if is_small(rows, columns, free) and (backend := for_any_matrix(request, free)):
         return Choice(backend, f"a {rows}×{columns} matrix is too small for the dense iteration", free)
     structured = (structure.look if free else structure.glance)(frames_of(request.graph).operator)
+    how = "overlap more than"
     if (counts := rows_by_frame(request.graph)).size > 1:
         structured = structured | np.array([is_small(count, columns, free) for count in counts.tolist()])
     if free and not structured.all() and _needs_a_wider_look(request.graph):
         structured = structured | ~spread_of(frames_of(request.graph).operator).suits_dense
+        how = "do not overlap as"
     if not structured.all():
         return Choice(build(request, "dense"), "the matrix is large and its columns look independent", free, structured)
     if backend := for_any_matrix(request, free):
-        return Choice(backend, "the matrix's columns do not overlap as random ones would", free)
+        return Choice(backend, f"the matrix's columns {how} random ones would", free)
     return Choice(build(request, "dense"), "no other backend can take this matrix and ansatz", free, structured)
 
 

@@ -38,13 +38,13 @@ def choose(
         return banded
     can_propagate = propagation.obstacle() is None and _repays_its_sums(propagation)
     if can_propagate and not has_short_loops(propagation):
-        return propagation, "the matrix has few entries a row, and few short loops"
+        return propagation, "the matrix has few entries per row, and few short loops"
     # With more symbols than rows the search loses its way, and is less honest than propagation round the loops.
     if can_propagate and columns <= rows and (backend := search()):
         return backend, "the matrix is sparse, but its short loops would make belief propagation overconfident"
     if is_banded:
         return banded
-    return (propagation, "the matrix has few entries a row, and no backend does better") if can_propagate else None
+    return (propagation, "the matrix has few entries per row, and no backend does better") if can_propagate else None
 
 
 def has_short_loops(backend: Backend) -> bool:

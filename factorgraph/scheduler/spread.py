@@ -38,12 +38,19 @@ def _of_one(operator: Operator) -> tuple[bool, bool]:
     if (count := np.count_nonzero(energy)) <= SAMPLED_COLUMNS:
         return True, True
     chosen = np.sort(np.random.default_rng(0).choice(np.flatnonzero(energy), SAMPLED_COLUMNS, replace=False))
-    products = np.abs(matrix.adjoint(np.ascontiguousarray(matrix.columns(chosen)[0].T))).astype(float)
+    products = np.abs(matrix.adjoint(np.ascontiguousarray(matrix.columns(chosen)[0].T)))
     own = (np.arange(SAMPLED_COLUMNS), chosen)
     relative = energy / energy[chosen, None]
-    squares = np.square(products / products[own][:, None]) / np.where(relative > 0, relative, np.inf)
+    squares = np.square(products / products[own][:, None], dtype=float) / np.where(relative > 0, relative, np.inf)
     squares[own] = 0
     totals = squares.sum(axis=1)
     concentrated = np.vecdot(squares, squares) - 3 * totals**2 / columns
     is_even = concentrated.max() < MOST_CONCENTRATED and 1 + totals.max() < MOST_UNEVEN * (1 + totals.min())
-    return is_even and abs(totals.mean() * operator.rows_present[0] / count - 1) < LIKE_INDEPENDENT, is_even
+    return is_even and abs(totals.mean() * _effective_rows(operator) / count - 1) < LIKE_INDEPENDENT, is_even
+
+
+def _effective_rows(operator: Operator) -> float:
+    """Independent columns overlap more where a few rows hold most of the energy, which dense allows for."""
+    energy = operator.row_energy[0].astype(float)
+    energy = energy if operator.present is None or energy.size == 1 else energy[operator.present[0]]
+    return float(operator.rows_present[0] * energy.mean() ** 2 / np.mean(energy**2)) if energy.any() else 1.0

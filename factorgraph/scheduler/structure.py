@@ -22,7 +22,7 @@ CLOSE, LOG_RARITY = 0.35, 12
 MOST_IN_FULL, MOST_SAMPLED = 128, 4096
 SAMPLED_ROWS, SUSPECT, MOST_SUSPECTS = 64, 0.55, 64
 #: Matrices are looked at in pieces of this many entries, or in strips of this many columns, which stay in the cache.
-PIECE, STRIP = 2**18, 128
+PIECE, STRIP = 2**18, 64
 #: The costly look forms every overlap of a matrix with up to this many entries. Beyond, it only takes products.
 MOST_FORMED = 2**27
 

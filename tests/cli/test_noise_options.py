@@ -94,7 +94,7 @@ def test_a_learned_covariance_is_written():
     [
         ("y.npy --noise-variances negative.csv", "at least 0"),
         ("y.npy --noise-variances frames.csv", "must hold 12 values"),
-        ("y.npy --frame-variances levels.csv", "one a frame"),
+        ("y.npy --frame-variances levels.csv", "one per frame"),
         ("y.npy --noise-covariance A.csv", "covariance"),
         ("y.npy --thresholds 1,0", "thresholds"),
         ("y.npy --mask levels.csv", "only 0 and 1"),

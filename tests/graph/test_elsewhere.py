@@ -151,7 +151,7 @@ def test_blocks_are_made_once():
     assert made == [(200, 150)] * 3
 
 
-@pytest.mark.parametrize("shape", [(2000, 200), (30_000, 10), (20_000, 16)])
+@pytest.mark.parametrize("shape", [(2000, 500), (30_000, 10), (20_000, 16)])
 def test_the_policy_gathers_no_large_matrix(shape):
     matrix, symbols, _ = problem(*shape)
     matrix = matrix + 1 / np.sqrt(shape[0])

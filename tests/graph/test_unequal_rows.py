@@ -280,7 +280,7 @@ BAD = {
     "must be finite": lambda: fg.CorrelatedGaussian([[np.nan]]),
 }
 MISFITS = {
-    r"has shape \(3,\).*\(3, 8\); for one value a frame, pass variance\[..., None\]": fg.Gaussian(np.ones(3)),
+    r"has shape \(3,\).*\(3, 8\); for one value per frame, pass variance\[..., None\]": fg.Gaussian(np.ones(3)),
     r"Counts.exposure has shape \(2, 3, 8\)": Counts(np.ones((2, 3, 8))),
     r"Counts.exposure\[0\] is nan": Counts(np.full(8, np.nan)),
     r"covariance has shape \(4, 4\)": fg.CorrelatedGaussian(np.eye(4)),
