@@ -16,11 +16,26 @@ html_theme, html_title, templates_path = "furo", f"factorgraph {release}", ["tem
 exclude_patterns = ["templates", "example"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
-napoleon_use_ivar, napoleon_use_rtype, autodoc_preserve_defaults = True, False, True
+# As plain lists, several names can share one description.
+napoleon_custom_sections, napoleon_use_param, napoleon_use_rtype = [("Attributes", "params_style")], False, False
+autodoc_preserve_defaults = True
+HIDDEN_COLON = "\N{RATIO}"
+
+
+def _hide_colons(_app: Any, what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
+    """napoleon takes what stands before a colon in a property's first line for its type."""
+    if what in ("property", "attribute") and lines:
+        lines[0] = lines[0].replace(":", HIDDEN_COLON)
+
+
+def _without_private_arguments(_app: Any, _what: str, _name: str, _item: Any, _options: Any, text: Any, _: Any) -> Any:
+    """Users never make a result or a state themselves."""
+    return ("", None) if text and text.startswith("(engine") else None
 
 
 def _keep_bars(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
     """In these docstrings |b| is a modulus, which reStructuredText would take for a substitution."""
+    lines[:] = [line.replace(HIDDEN_COLON, ":") for line in lines]
     lines[:] = [line if line.lstrip().startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines]
 
 
@@ -30,5 +45,7 @@ def _is_bare_field(_app: Any, _what: str, _name: str, item: Any, skip: bool, _op
 
 
 def setup(app: Any) -> None:
-    app.connect("autodoc-process-docstring", _keep_bars)
+    app.connect("autodoc-process-docstring", _hide_colons, priority=400)
+    app.connect("autodoc-process-docstring", _keep_bars, priority=600)
+    app.connect("autodoc-process-signature", _without_private_arguments)
     app.connect("autodoc-skip-member", _is_bare_field)
