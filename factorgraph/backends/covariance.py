@@ -149,7 +149,7 @@ class GaussianCovariance(Covariance):
         u = np.matvec(self._array, posterior.mean)
         # tr(AΣAᵀ)/N: how much of the noise the symbols' uncertainty has absorbed.
         X = used * (np.sum(1 - sites.symbols.precision * posterior.variance, axis=1, keepdims=True) / observed.rows)
-        power = observed.row_mean((observed.values - u) ** 2) + X
+        power = observed.row_mean((observed.values - u) ** 2) + np.maximum(X, 0)
         learned = np.minimum(output.average(power), self._loudness)
         tuning = Tuning(learned if known is None else known, power, power / used if output.trusts else None)
         if known is not None:

@@ -167,17 +167,16 @@ class GaussianVAMP(VAMP):
         sites, output, dtype = messages.memory, self.output, messages.belief.mean.dtype
         observed, noise = output.observed, output.fixed_noise
         y = observed.values.astype(float, copy=False)
+        loudness = np.maximum(output.average(y**2), output.average(observed.signal_power))
         if noise is None:
-            noise = (
-                FIRST_NOISE_GUESS * output.average(y**2) if messages.tuning is None else messages.tuning.noise_variance
-            )
+            noise = FIRST_NOISE_GUESS * loudness if messages.tuning is None else messages.tuning.noise_variance
         used = noise + np.maximum(observed.floor, LEAST_NOISE * observed.signal_power, dtype=float)
         sites = self._with_posterior(sites._replace(rows=Moments(y, used)))
         residual, share = sites.linear.residual, sites.linear.fitted / observed.rows
         misses, X = observed.row_mean(residual**2), used * share
         if output.fixed_noise is None:
             left = output.average(np.maximum(1 - share, 1 / observed.rows))
-            noise = np.minimum(output.average(misses) / left, output.average(y**2))
+            noise = np.minimum(output.average(misses) / left, loudness)
         tuning = Tuning(np.asarray(noise, dtype), misses + X, (misses + X) / used if output.trusts else None)
         cavity = Moments(*(part.astype(dtype) for part in sites.row_cavity))
         return Messages(messages.field, messages.belief, cavity, tuning, sites)

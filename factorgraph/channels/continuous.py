@@ -96,10 +96,13 @@ class SlabInput(ContinuousInput):
 
     def _slab(self, field: Field) -> Slab:
         prior: SpikeAndSlab = self.prior
-        if field.precision.any():
-            return fit_slab(prior, *self._by_frame(field))
         density = prior.density or FIRST_DENSITY
-        return Slab(density, self.powers / density / (1 + prior.is_complex))
+        guess = Slab(density, self.powers / density / (1 + prior.is_complex))
+        has_heard = field.precision.any(axis=None if self.pool else 1, keepdims=True)
+        if not has_heard.any():
+            return guess
+        pairs = zip(fit_slab(prior, *self._by_frame(field)), guess, strict=True)
+        return Slab(*(np.where(has_heard, *pair) for pair in pairs))
 
 
 def _fitted(prior: ContinuousPrior, r: Array, noise: Array) -> ContinuousPrior:

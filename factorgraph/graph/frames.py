@@ -157,7 +157,7 @@ def _powers(prior: AnyPrior, operator: Operator, y: Array) -> Array | float:
     energy = operator.row_energy.mean(axis=1, keepdims=True) * np.reshape(operator.rows_present, (-1, 1))
     loudness = np.square(y, dtype=float).sum(axis=1, keepdims=True) * operator.matrix.shape[1] / y.shape[1]
     powers = (1 + prior.is_complex) * loudness / np.where(energy > 0, energy, np.inf)
-    return np.where(powers > 0, powers, 1.0)
+    return np.where(powers > 0, powers, powers.mean() or 1.0)
 
 
 def _observe(

@@ -20,6 +20,8 @@ from .solution import Block, Solution, in_frames
 from .spread import spread_of
 from .stability import stability
 
+FEWEST_TO_LEARN_FROM = 24
+
 
 class Finding(NamedTuple):
     frames: Array
@@ -40,6 +42,10 @@ def _of_marginals(request: Request, solution: Solution) -> Iterator[Finding]:
     text = "the observations call for symbols of another size than the prior's"
     example = "" if solution.backend.input.is_continuous else ", as in Constellation([0, 1]),"
     yield Finding(misfits_alphabet(solution), text, f"check prior{example} and the matrix's scale")
+    if solution.backend.input.is_continuous and request.graph.prior.is_learned:
+        symbols = request.graph.shape[1] * (solution.backend.numbers.size if request.pool else 1)
+        text, mend = f"too few symbols ({symbols}) to learn the prior from", "state it, or pool frames that share it"
+        yield Finding(np.array([symbols < FEWEST_TO_LEARN_FROM]), text, mend)
     for backend in solution.backends:
         answered = solution.answered_by(backend)
         of_backend = _of_messages if backend.uses_ansatz else _of_sums

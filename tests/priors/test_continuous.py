@@ -284,3 +284,16 @@ def test_a_run_can_be_stepped_and_drawn():
     matrix, _, y = sensed(SPARSE, 60, 90, 0.01)
     scheduler = fg.Scheduler(fg.FactorGraph(matrix, y, fg.SpikeAndSlab()))
     assert "<img" in scheduler.animate(max_pictures=3)._repr_html_()
+
+
+@pytest.mark.parametrize("backend", ["dense", "covariance", "vamp"])
+def test_a_wholly_masked_frame_gets_a_prior_of_the_others_size(backend):
+    matrix, _, y = sensed(SPARSE, 100, 160, 0.01, (2,))
+    result = fg.infer(matrix, np.ma.masked_array(y, [[0] * 100, [1] * 100]), prior=fg.SpikeAndSlab(), backend=backend)
+    assert not result.estimate[1].any() and 0.1 < result.variance[1].mean() / result.prior[0].power < 10
+
+
+def test_a_few_symbols_are_too_few_to_learn_from():
+    matrix, _, y = sensed(SPARSE, 30, 5, 0.01, (10,))
+    alone, pooled = (fg.infer(matrix, y, prior=fg.SpikeAndSlab(), pool=pool).warnings for pool in (False, True))
+    assert "too few" in " ".join(alone) and "too few" not in " ".join(pooled)
