@@ -45,11 +45,11 @@ for density in (0.05, 0.1, 0.2, 0.4):
 # %% [markdown]
 # ## An ill-conditioned matrix
 #
-# The dense iteration needs independent entries. If the singular values spread over a factor of 30, `infer` sees that
+# The dense iteration needs independent entries. If the singular values spread over a factor of 10, `infer` sees that
 # the columns overlap, and takes vector AMP. Its theory needs only the singular values, which this model supplies.
 
 # %%
-harder = attrs.evolve(model, condition_number=30)
+harder = attrs.evolve(model, condition_number=10)
 sample = harder.sample(seed=0)
 result = fg.infer(sample.matrix, sample.observations, prior=fg.SpikeAndSlab())
 print(result.backend, "because", result.reason)

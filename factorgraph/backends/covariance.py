@@ -80,6 +80,8 @@ class Covariance(OnNormalEquations):
         return messages._replace(field=field, belief=belief, memory=sites._replace(symbols=symbols))
 
     def match_symbols(self, old: Field, cavity: Field, belief: Moments) -> Field:
+        if self.input.is_continuous:
+            belief = _with_excess_shared(belief, widest=1 / (cavity.precision + self.input.flattest_site))
         return Field(*damp(old, self._matched_sites(cavity, belief, LEAST_SITE_VARIANCE), self.damping))
 
     def on_edge(self, messages: Messages, factor: int, variable: int) -> tuple[Field, Moments]:
@@ -169,3 +171,15 @@ class GaussianCovariance(Covariance):
     def _row_sites(self, sites: Sites) -> Field:
         y = self._output.observed.values
         return Field(y / sites.used_noise, np.ones_like(y) / sites.used_noise)
+
+
+def _with_excess_shared(belief: Moments, widest: Array) -> Moments:
+    """Hands the variance that a flat site cannot hold to the symbols that have room for it.
+
+    Under a sparse prior most of the uncertainty is in the few beliefs that are wider than their cavities. If it were
+    dropped, every cavity would be too narrow, and the variances a third of the errors.
+    """
+    share = belief.variance / widest
+    excess, room = np.maximum(share - 1, 0).sum(axis=1, keepdims=True), np.maximum(1 - share, 0)
+    filled = excess / np.maximum(room.sum(axis=1, keepdims=True), excess + np.finfo(float).tiny)
+    return Moments(belief.mean, belief.variance + filled * room * widest)

@@ -14,6 +14,9 @@ from .base import Backend
 MOST_ENTRIES = 2**27
 #: The least noise, as a share of the signal's power, that keeps the posterior's precision matrix invertible.
 LEAST_NOISE = 1e-12
+#: At that level the ridge in `_posterior` weighs as much as the prior. Where the prior must settle what the rows leave
+#: open, the noise stays above this instead.
+LEAST_NOISE_BESIDE_PRIOR = 1e-9
 
 
 class OnNormalEquations(Backend):
@@ -65,7 +68,9 @@ class OnNormalEquations(Backend):
     def _output(self) -> OutputChannel:
         """The output channel in double precision."""
         y, _, power, floor, *_ = observed = self.output.observed
-        floor = np.maximum(floor, LEAST_NOISE * power.astype(float))
+        rows, columns = self.operator.shape
+        least = LEAST_NOISE_BESIDE_PRIOR if self.input.is_continuous or columns > rows else LEAST_NOISE
+        floor = np.maximum(floor, least * power.astype(float))
         return attrs.evolve(self.output, observed=observed._replace(values=y.astype(float), floor=floor))
 
     @cached_property

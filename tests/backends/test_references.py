@@ -89,3 +89,13 @@ def test_covariance_is_ep(prior, stated):
     options = {"backend": "covariance", "max_iterations": STEPS, "tolerance": 0}
     result = fg.infer(matrix, y, prior=prior, likelihood=fg.Gaussian(stated), **options)
     assert_follows(result, [ep(*frame, prior.points, stated) for frame in zip(matrix, y, strict=True)])
+
+
+def test_lmmse_without_noise_is_the_limit_of_little_noise_on_a_wide_matrix():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(24, 40))
+    y = matrix @ rng.choice([-1.0, 1.0], 40)
+    inverse = np.linalg.pinv(matrix)
+    expected = 2 * (inverse @ y) / (1 - np.diag(inverse @ matrix))
+    llr = fg.infer(matrix, y, likelihood=fg.Gaussian(0), backend="lmmse").llr
+    np.testing.assert_allclose(np.abs(np.ravel(llr)), np.abs(expected), rtol=0.01, atol=0.01)

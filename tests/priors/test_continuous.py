@@ -297,3 +297,21 @@ def test_a_few_symbols_are_too_few_to_learn_from():
     matrix, _, y = sensed(SPARSE, 30, 5, 0.01, (10,))
     alone, pooled = (fg.infer(matrix, y, prior=fg.SpikeAndSlab(), pool=pool).warnings for pool in (False, True))
     assert "too few" in " ".join(alone) and "too few" not in " ".join(pooled)
+
+
+@pytest.mark.parametrize("condition_number", [None, 30])
+def test_the_covariance_backend_expects_the_errors_that_it_makes(condition_number):
+    model = Sensing(unknowns=120, measurements=60, density=0.1, noise_variance=0.01, condition_number=condition_number)
+    sample = model.sample(seed=0, frames=100)
+    result = fg.infer(
+        sample.matrix, sample.observations, prior=SPARSE, likelihood=fg.Gaussian(0.01), backend="covariance"
+    )
+    assert_mean_near(((result.estimate - sample.symbols) ** 2 - result.variance).mean(axis=1), 0)
+
+
+@pytest.mark.parametrize("backend", ["covariance", "lmmse"])
+def test_without_noise_what_the_rows_miss_keeps_the_priors_variance(backend):
+    prior = fg.SpikeAndSlab(1.0, 1.0)
+    matrix, _, y = sensed(prior, 30, 40, 0.0)
+    result = fg.infer(matrix, y, prior=prior, likelihood=fg.Gaussian(0), backend=backend)
+    assert result.variance == pytest.approx(1 - np.diag(np.linalg.pinv(matrix) @ matrix), rel=0.01)
