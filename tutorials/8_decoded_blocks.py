@@ -103,12 +103,13 @@ for snr_db in snrs_db:
     if snr_db == 15:
         first_llrs["expectation propagation", 15] = receive(received, 1, likelihood=noise, backend="covariance")[0]
 
-figure, (blocks, honesty) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+_, blocks = plt.subplots(layout="constrained")
 for name, curve in rates.items():
     print(f"{name:22}", *(f"{rate:.2f}" for rate in curve))
     blocks.plot(snrs_db[: len(curve)], curve, "o-", label=name)
 blocks.set(xlabel="signal-to-noise ratio, dB", ylabel=f"share of {BLOCKS} blocks that are wrong")
 blocks.legend()
+plt.show()
 
 # %% [markdown]
 # On this small square channel the default is the search, and it needs several decibels less than linear MMSE.
@@ -119,6 +120,7 @@ blocks.legend()
 # Groups with no error are left out, so the other two curves end in points that rest on a few errors and lie high.
 
 # %%
+_, honesty = plt.subplots(layout="constrained")
 edges = np.append(0, np.geomspace(1e-4, 0.5, 9))
 for name in ("linear MMSE", "default, one round", "expectation propagation"):
     llr = first_llrs[name, 15].ravel()
