@@ -24,6 +24,11 @@ class ImpossibleError(ValueError):
     """The likelihood and the prior give the observations no probability."""
 
 
+def check_possible(log_evidence: Array) -> None:
+    if np.isneginf(log_evidence).any():
+        raise ImpossibleError("no vector of symbols can have made these observations; check likelihood and prior")
+
+
 def vector_count(graph: FactorGraph) -> float:
     """M to the power K, or infinity if that is absurd."""
     is_countable = isinstance(graph.prior, Prior) and graph.shape[1] <= 64
@@ -53,8 +58,7 @@ class Exact(Summation):
         else:
             table = misfit * (-0.5 / noise.T)
         log_evidence, posterior = log_sum(table + log_prior, axis=0, least=LEAST)
-        if np.isneginf(log_evidence).any():
-            raise ImpossibleError("no vector of symbols can have made these observations; check likelihood and prior")
+        check_possible(log_evidence)
         expected = self._power(np.einsum("vb,vb->b", posterior, misfit) / posterior.sum(axis=0))[:, None]
         if self.input.log_weights is None:
             log_likelihood, rest = self._from_posterior(posterior)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
-import attrs
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +13,7 @@ from ..likelihoods.rows import with_side
 from ..numerics.arrays import Array, Moments
 from ..numerics.quadrature import log_normal
 from .base import Backend, Messages, Sums
-from .exact import ImpossibleError
+from .exact import check_possible
 from .local_noise import Fields, Noise, first_noise
 from .normal_equations import LEAST_NOISE
 from .summation import own_rule_obstacle
@@ -233,14 +232,7 @@ class LocalSums(Backend):
     @cached_property
     def _output(self) -> OutputChannel:
         """The output channel in double precision, whose least noise keeps the logarithms from swallowing the priors."""
-        observed = self.output.observed
-        floor = np.maximum(observed.floor, LEAST_NOISE * observed.signal_power.astype(float))
-        return attrs.evolve(self.output, observed=observed._replace(values=observed.values.astype(float), floor=floor))
-
-
-def check_possible(log_evidence: Array) -> None:
-    if np.isneginf(log_evidence).any():
-        raise ImpossibleError("no vector of symbols can have made these observations; check likelihood and prior")
+        return self.output.in_double_precision(LEAST_NOISE)
 
 
 def _at(values: Array, frames: Array, rows: Array) -> Array:

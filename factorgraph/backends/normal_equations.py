@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import ClassVar
 
-import attrs
 import numpy as np
 
 from ..channels import OutputChannel
@@ -67,11 +66,9 @@ class OnNormalEquations(Backend):
     @cached_property
     def _output(self) -> OutputChannel:
         """The output channel in double precision."""
-        y, _, power, floor, *_ = observed = self.output.observed
         rows, columns = self.operator.shape
         least = LEAST_NOISE_BESIDE_PRIOR if self.input.is_continuous or columns > rows else LEAST_NOISE
-        floor = np.maximum(floor, least * power.astype(float))
-        return attrs.evolve(self.output, observed=observed._replace(values=y.astype(float), floor=floor))
+        return self.output.in_double_precision(least)
 
     @cached_property
     def _loudness(self) -> Array:

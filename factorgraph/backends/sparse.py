@@ -10,8 +10,9 @@ from ..graph.loops import is_forest, short_loop_weight
 from ..graph.neighbours import NOBODY, Edges, edges_of
 from ..numerics.arrays import Array, Field, Moments, damp, log_sum
 from .base import Messages
+from .exact import check_possible
 from .local_noise import Fields, Noise, next_noise
-from .local_sums import PIECE, LocalSums, Members, check_possible
+from .local_sums import PIECE, LocalSums, Members
 from .tables import all_vectors, folded, joint_log_prior
 
 #: No factor rules a point out by more than this, in the logarithm, so that its word can be taken out of a sum again.

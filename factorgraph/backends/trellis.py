@@ -15,8 +15,9 @@ from ..graph.neighbours import NOBODY
 from ..numerics import trellis
 from ..numerics.arrays import Array, take_frames
 from .base import Messages
+from .exact import check_possible
 from .local_noise import Fields, Noise, next_noise
-from .local_sums import LARGEST_TABLE, LocalSums, Members, check_possible
+from .local_sums import LARGEST_TABLE, LocalSums, Members
 from .tables import all_vectors
 
 #: A step may have this many branches however long the frame is, and more if the whole frame has no more than that.

@@ -182,6 +182,12 @@ class OutputChannel:
     def take(self, frames: Array | slice) -> Self:
         return attrs.evolve(self, observed=take_frames(self.observed, frames))
 
+    def in_double_precision(self, least_noise: float) -> Self:
+        """With a floor of at least this share of the signal's power."""
+        observed = self.observed
+        floor = np.maximum(observed.floor, least_noise * observed.signal_power.astype(float))
+        return attrs.evolve(self, observed=observed._replace(values=observed.values.astype(float), floor=floor))
+
     def _groups(self, cavity: Moments, between: Array | None) -> list[Group]:
         y, _, _, floor, present, side = self.observed
         return groups_of(

@@ -1,10 +1,8 @@
 """The options of `factorgraph infer` that describe the noise."""
 
 import math
-import pkgutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import attrs
 import click
@@ -183,10 +181,8 @@ class Reader:
 
 
 def _own(name: str, side: dict[str, Array]) -> Likelihood:
-    try:
-        found: Any = pkgutil.resolve_name(name)
-        likelihood = found if isinstance(found, Likelihood) and not side else found(**side)
-    except (AttributeError, TypeError, ImportError) as error:
-        raise ValueError(f"--noise {name} cannot be made: {error}; it must be installed, or on PYTHONPATH") from error
+    likelihood: Likelihood = options.own_object(
+        "--noise", name, lambda found: found if isinstance(found, Likelihood) and not side else found(**side)
+    )
     checks.check_instance(f"--noise {name}", likelihood, Likelihood, "a subclass of Likelihood")
     return likelihood

@@ -1,5 +1,6 @@
 """Options that several commands share, and a model's fields as flags."""
 
+import pkgutil
 import sys
 import types
 import typing
@@ -38,6 +39,14 @@ def _all_cores() -> int:
 
 
 workers = click.option("--workers", type=int, default=_all_cores, help="Worker processes.  [default: one per core]")
+
+
+def own_object(flag: str, name: str, make: Callable[[Any], Any]) -> Any:
+    """What `make` builds from a user's MODULE:NAME."""
+    try:
+        return make(pkgutil.resolve_name(name))
+    except (AttributeError, TypeError, ImportError) as error:
+        raise ValueError(f"{flag} {name} cannot be made: {error}; it must be installed, or on PYTHONPATH") from error
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:

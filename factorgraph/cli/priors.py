@@ -1,6 +1,5 @@
 """The options of `factorgraph infer` that describe the symbols."""
 
-import pkgutil
 from collections.abc import Callable
 from pathlib import Path
 
@@ -58,10 +57,6 @@ class Symbols:
 
 
 def _own(name: str) -> AnyPrior:
-    try:
-        found = pkgutil.resolve_name(name)
-        prior: AnyPrior = found() if isinstance(found, type) else found
-    except (AttributeError, TypeError, ImportError) as error:
-        raise ValueError(f"--prior {name} cannot be made: {error}; it must be installed, or on PYTHONPATH") from error
+    prior: AnyPrior = options.own_object("--prior", name, lambda found: found() if isinstance(found, type) else found)
     check_is_prior(prior)
     return prior

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..numerics import checks
 from ..numerics.arrays import Array, T
-from .inputs import AnyMatrix, as_numbers
+from .inputs import as_numbers
 from .matrices import Matrix
-from .strips import Reading, StripMatrix
+from .strips import Reading, StoredMatrix, StripMatrix
 
 #: An array of up to this many entries is gathered if another backend suits it better.
 MOST_GATHERED = 2**18
@@ -30,14 +30,8 @@ class Share(NamedTuple):
 
 
 @attrs.frozen(eq=False, slots=False)
-class DaskMatrix(Matrix):
-    #: Persisted, and cut along its rows alone.
-    stored: AnyMatrix
-    reading: Reading
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.reading.shape(self.stored.shape)
+class DaskMatrix(StoredMatrix):
+    """The array is persisted, and cut along its rows alone."""
 
     @property
     def most_gathered(self) -> int:
@@ -78,12 +72,6 @@ class DaskMatrix(Matrix):
         distinct, order = np.unique(index, return_inverse=True)
         is_chosen = np.isin(np.arange(self.shape[1]), distinct)[None]
         return np.asarray(_fetch(self._tasks(_rows, is_chosen)).by_row[:, order])
-
-    def take(self, frames: Array | slice) -> Matrix:
-        return self if self.shape[0] == 1 else DaskMatrix(self.stored, self.reading.take(frames))
-
-    def with_split_rows(self, gain: float) -> Matrix:
-        return DaskMatrix(self.stored, attrs.evolve(self.reading, gain=gain))
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Delayed]]:

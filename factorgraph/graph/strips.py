@@ -7,6 +7,8 @@ import attrs
 import numpy as np
 
 from ..numerics.arrays import Array, Precision, take_frames
+from ..numerics.threads import ranges
+from .inputs import AnyMatrix
 from .matrices import ArrayMatrix, Matrix, split_rows
 
 #: A strip of this many entries stays in the cache. One that is thinner than this makes slow products.
@@ -67,14 +69,25 @@ class Strip(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class StripMatrix(Matrix):
-    stored: Array
+class StoredMatrix(Matrix):
+    """Entries that stay where they are kept. Taking frames or splitting rows changes only how they are read."""
+
+    stored: AnyMatrix
     reading: Reading
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.reading.shape(self.stored.shape)
 
+    def take(self, frames: Array | slice) -> Matrix:
+        return self if self.shape[0] == 1 else attrs.evolve(self, reading=self.reading.take(frames))
+
+    def with_split_rows(self, gain: float) -> Matrix:
+        return attrs.evolve(self, reading=attrs.evolve(self.reading, gain=gain))
+
+
+@attrs.frozen(eq=False)
+class StripMatrix(StoredMatrix):
     @property
     def most_gathered(self) -> int:
         return MOST_LOADED
@@ -121,7 +134,7 @@ class StripMatrix(Matrix):
     def column_products(self, index: Array | slice, scales: Array | None = None) -> Array:
         width = np.arange(self.shape[2])[index].size
         height, total = max(STRIP_ENTRIES // (width * self.shape[0]), THINNEST_STRIP), np.zeros(())
-        for rows in _slices(self.stored.shape[-2], height):
+        for rows in ranges(self.stored.shape[-2], height):
             some = ArrayMatrix(self.reading.read(self.stored, rows, index))
             total = total + some.column_products(ALL, None if scales is None else scales[:, self._as_read(rows)])
         return total
@@ -133,24 +146,18 @@ class StripMatrix(Matrix):
         stored_rows, part = np.divmod(index, self.reading.parts)
         return self.reading.read(self.stored, stored_rows, ALL)[:, self.reading.parts * np.arange(index.size) + part]
 
-    def take(self, frames: Array | slice) -> Matrix:
-        return StripMatrix(self.stored, self.reading.take(frames))
-
-    def with_split_rows(self, gain: float) -> Matrix:
-        return StripMatrix(self.stored, attrs.evolve(self.reading, gain=gain))
-
     @property
     def _lies_by_columns(self) -> bool:
         """Whether it is in Fortran order, where a strip of rows would touch every page of the file."""
-        return abs(self.stored.strides[-2]) < abs(self.stored.strides[-1])
+        return bool(abs(self.stored.strides[-2]) < abs(self.stored.strides[-1]))
 
     def _strips(self) -> Iterator[Strip]:
         count, (height, width) = self.shape[0], self.stored.shape[-2:]
         if self._lies_by_columns:
-            cuts = [(slice(0, height), some) for some in _slices(width, max(STRIP_ENTRIES // height, THINNEST_STRIP))]
+            cuts = [(slice(0, height), some) for some in ranges(width, max(STRIP_ENTRIES // height, THINNEST_STRIP))]
         else:
-            cuts = [(some, ALL) for some in _slices(height, max(STRIP_ENTRIES // width, THINNEST_STRIP))]
-        for frames in [ALL] if count == 1 else _slices(count, max(STRIP_ENTRIES // (height * width), 1)):
+            cuts = [(some, ALL) for some in ranges(height, max(STRIP_ENTRIES // width, THINNEST_STRIP))]
+        for frames in [ALL] if count == 1 else ranges(count, max(STRIP_ENTRIES // (height * width), 1)):
             reading = self.reading.take(frames)
             for rows, columns in cuts:
                 yield Strip(frames, self._as_read(rows), columns, ArrayMatrix(reading.read(self.stored, rows, columns)))
@@ -161,7 +168,3 @@ class StripMatrix(Matrix):
     def _zeros(self, vectors: Array, size: int) -> Array:
         entries = self.reading.dtype if self.reading.gain is None else np.finfo(self.reading.dtype).dtype
         return np.zeros((max(len(vectors), self.shape[0]), size), np.result_type(vectors, entries))
-
-
-def _slices(length: int, step: int) -> list[slice]:
-    return [slice(first, first + step) for first in range(0, length, step)]
