@@ -26,7 +26,7 @@ from .tally import Tally, add_each
 #: From this size on, a packed ±1 matrix is faster than a plain one.
 SMALLEST_PACKED = 2**17
 #: Trials are solved together, as frames, up to this many matrix entries; it spreads Python's overhead.
-PACKED_BATCH, PLAIN_BATCH = 2**25, 2**22
+PACKED_BATCH, PLAIN_BATCH = 2**26, 2**22
 #: Nor may the history of their beliefs hold more than this many symbols.
 HISTORY = 2**25
 

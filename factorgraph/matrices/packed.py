@@ -12,9 +12,9 @@ from ..numerics import checks
 from ..numerics.arrays import Array, Seed
 from ..numerics.threads import in_threads, ranges, thread_count
 from . import packed_numpy
-from .packed_numpy import BYTE_BITS, BYTE_VALUES, COMPARED_ROWS
+from .packed_numpy import BYTE_BITS, BYTE_VALUES, COMPARED_ROWS, TILE_GROUPS, TILE_ROWS
 
-#: With fewer bytes than this NumPy finishes before numba has loaded. The results are the same.
+#: With fewer bytes than this NumPy finishes before numba has loaded.
 SMALLEST_COMPILED = 2**15
 #: Below this many bytes, starting threads costs more than they save.
 SMALLEST_THREADED = 2**21
@@ -22,6 +22,8 @@ SMALLEST_THREADED = 2**21
 MANY_VECTORS = 16
 #: It is unpacked this many entries at a time, which bounds the memory.
 UNPACKED_PIECE = 2**22
+#: Single precision holds every whole number up to this.
+LARGEST_EXACT_SINGLE = 2**24
 #: Random bits are drawn as 64-bit words, of this many bytes.
 WORD_BYTES = 8
 
@@ -174,10 +176,11 @@ class PackedMatrix:
         if len(bits) == 1 and frames >= MANY_VECTORS:
             return self._forward_unpacked(vectors)
         _, groups, rows = bits.shape
-        padded = np.zeros((frames, groups * BYTE_BITS))
+        kernels, dtype = self._product_kernels(vectors)
+        padded = np.zeros((frames, groups * BYTE_BITS), dtype)
         padded[:, : self.columns] = vectors
-        result = np.zeros((frames, rows))
-        self._run(self._kernels().forward, (bits, padded, result), rows)
+        result: Array = np.zeros((frames, rows), dtype)
+        self._run(kernels.forward, (bits, padded, result), rows, TILE_ROWS)
         return self._scaled(result, vectors)
 
     def adjoint(self, vectors: Array) -> Array:
@@ -199,10 +202,11 @@ class PackedMatrix:
         if len(bits) == 1 and frames >= MANY_VECTORS:
             return self._adjoint_unpacked(vectors)
         _, groups, rows = bits.shape
-        doubles = np.empty((frames, rows))
-        doubles[:] = vectors
-        padded = np.empty((frames, groups * BYTE_BITS))
-        self._run(self._kernels().adjoint, (bits, doubles, padded), groups)
+        kernels, dtype = self._product_kernels(vectors)
+        by_frame: Array = np.empty((frames, rows), dtype)
+        by_frame[:] = vectors
+        padded = np.empty((frames, groups * BYTE_BITS), dtype)
+        self._run(kernels.adjoint, (bits, by_frame, padded), groups, TILE_GROUPS)
         return self._scaled(padded[:, : self.columns], vectors)
 
     def _forward_unpacked(self, vectors: Array) -> Array:
@@ -227,7 +231,9 @@ class PackedMatrix:
         return bits, max(len(bits), len(vectors))
 
     def _scaled(self, result: Array, like: Array) -> Array:
-        return (result * self.scale).astype(_real_type(like), copy=False)
+        dtype = _real_type(like)
+        scaled: Array = np.multiply(result, self.scale, dtype=np.promote_types(result.dtype, dtype))
+        return scaled.astype(dtype, copy=False)
 
     def _unpacked(self, dtype: npt.DTypeLike) -> Iterator[tuple[slice, Array]]:
         """Ranges of rows of one matrix, with their entries as ±1."""
@@ -243,19 +249,42 @@ class PackedMatrix:
 
         return packed_numba
 
-    def _run(self, kernel: Callable[..., None], arrays: tuple[Array, ...], length: int) -> None:
-        """Each thread owns a range of outputs, so the sums do not depend on the number of threads."""
+    def _product_kernels(self, vectors: Array) -> tuple[Any, type]:
+        """The fastest that lose no digits of these vectors, and the precision that they work in."""
+        if self.bits.size >= SMALLEST_COMPILED and _single_will_do(vectors) and has_vector_permute():
+            from . import packed_tiles_numba
+
+            return packed_tiles_numba, np.float32
+        return self._kernels(), float
+
+    def _run(self, kernel: Callable[..., None], arrays: tuple[Array, ...], length: int, tile: int) -> None:
+        """Each thread owns whole tiles of the outputs, so the sums do not depend on the number of threads."""
         bytes_per_frame = self.bits.shape[-1] * self.bits.shape[-2]
         threads = 1
         if bytes_per_frame >= SMALLEST_THREADED:
             threads = thread_count(follows_blas=False)
-        pieces = ranges(length, math.ceil(length / threads))
+        pieces = ranges(length, tile * math.ceil(length / threads / tile))
         in_threads(lambda piece: kernel(*arrays, piece.start, piece.stop), pieces, follows_blas=False)
 
 
 def _group_count(columns: int) -> int:
     """How many bytes a row takes."""
     return math.ceil(columns / BYTE_BITS)
+
+
+def has_vector_permute() -> bool:
+    """Whether the processor can run the kernels on tiles. Asking loads numba."""
+    from .packed_tiles import LANES
+
+    return LANES > 0
+
+
+def _single_will_do(vectors: Array) -> bool:
+    """Sums of small whole numbers, such as symbols of ±1, are exact in single precision too."""
+    if vectors.dtype == np.float32:
+        return True
+    is_whole = np.array_equal(vectors, np.rint(vectors))
+    return is_whole and bool(np.abs(vectors).max(initial=0) < LARGEST_EXACT_SINGLE / vectors.shape[1])
 
 
 def _real_type(like: Array) -> type:
@@ -277,6 +306,13 @@ def _columns_as_words(matrix: PackedMatrix) -> Array:
     groups = bits.take(rows, axis=2)
     masks = 1 << np.arange(BYTE_BITS, dtype=np.uint8)
     # Each byte is spread over its eight columns, and these are packed again along the rows.
-    by_column = np.packbits(groups[:, :, None] & masks[:, None], axis=-1)
-    padded = by_column.view(np.uint64).reshape(len(bits), -1, 2)
+    padded = as_words(groups[:, :, None] & masks[:, None]).reshape(len(bits), -1, 2)
     return np.ascontiguousarray(padded[:, : matrix.columns].mT)
+
+
+def as_words(flags: Array) -> Array:
+    """Which entries are not zero, along the last axis, as the bits of 64-bit words."""
+    packed = np.packbits(flags, axis=-1)
+    padded = np.zeros((*packed.shape[:-1], math.ceil(packed.shape[-1] / WORD_BYTES) * WORD_BYTES), np.uint8)
+    padded[..., : packed.shape[-1]] = packed
+    return padded.view(np.uint64)

@@ -12,6 +12,9 @@ from ..numerics.arrays import Array
 BYTE_BITS = 8
 #: The patterns of those signs, and so the entries of a look-up table.
 BYTE_VALUES = 256
+#: Vector instructions take a square *tile* of the matrix at a time.
+TILE_GROUPS = 8
+TILE_ROWS = TILE_GROUPS * BYTE_BITS
 #: Columns are compared in this many rows, so that each column's signs fill two 64-bit words.
 COMPARED_ROWS = 128
 #: Two orthogonal columns differ in this many of those rows.

@@ -1,6 +1,7 @@
 """A named problem: how to draw it, and what the detector is told."""
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -438,7 +439,7 @@ def _as_requested(matrix: AnyMatrix, dtype: npt.DTypeLike, packed: bool) -> AnyM
         return _cast(matrix, dtype)
     if packed:
         return matrix
-    if np.prod(matrix.shape) > MOST_UNPACKED_ENTRIES:
+    if math.prod(matrix.shape) > MOST_UNPACKED_ENTRIES:
         raise ValueError(f"a plain matrix holds at most {MOST_UNPACKED_ENTRIES:,} entries; pass packed=True")
     return matrix.toarray(dtype)
 

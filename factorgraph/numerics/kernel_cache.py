@@ -73,6 +73,8 @@ def _describe(value: object, seen: set[FunctionType]) -> Iterator[str]:
     elif numba.extending.is_jitted(value):
         kernel: Any = value
         yield from _describe((kernel.py_func, kernel.targetoptions), seen)
+    elif hasattr(value, "__wrapped__"):  # An intrinsic.
+        yield from _describe(value.__wrapped__, seen)
     else:
         yield str(getattr(value, "__name__", ""))
 

@@ -61,6 +61,21 @@ def test_the_kernel_equals_the_half_steps(data, options, request):
             np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-7, 1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize("options", [{}, {"likelihood": fg.Gaussian(0.25), "prior": fg.Binary(0.6)}])
+def test_the_kernel_on_packed_signs_equals_the_half_steps_on_their_array(options, request):
+    if not packed.has_vector_permute():
+        pytest.skip("this processor has no vector permute")
+    rng = np.random.default_rng(0)
+    signs = fg.PackedMatrix.stack([fg.PackedMatrix.random(530, 141, rng, 530**-0.5) for _ in range(4)])
+    y = (signs.forward(rng.choice([-1.0, 1.0], (4, 141))) + rng.normal(0, 0.5, (4, 530))).astype(np.float32)
+    readable = fg.infer(signs.toarray(), y.astype(float), max_iterations=10, tolerance=0, **options)
+    runs = request.getfixturevalue("kernel_runs")
+    compiled = fg.infer(signs, y, max_iterations=10, tolerance=0, **options)
+    assert runs and compiled.llr.dtype == np.float32
+    for name in ("llr", "variance", "noise_variance", "log_evidence"):
+        np.testing.assert_allclose(getattr(compiled, name), getattr(readable, name), 1e-4, 1e-4, err_msg=name)
+
+
 def test_in_single_precision_and_with_a_frame_that_fails_its_check(request):
     matrix, symbols, y = channel(128, 32, QAM, 0.01, 6)
     y[2, ::16] += 3

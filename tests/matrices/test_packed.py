@@ -1,8 +1,15 @@
+import os
+import subprocess
+import sys
+
+import llvmlite.binding
+import numba
 import numpy as np
 import pytest
 
 import factorgraph as fg
-from factorgraph.matrices import packed
+from factorgraph.matrices import packed, packed_tiles
+from factorgraph.matrices.signs import SignMatrix
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (5, 8), (33, 45), (700, 403)])
@@ -21,7 +28,6 @@ def test_products_equal_the_plain_ones(shape):
 
 
 def test_numpy_numba_and_threads_give_the_same_bits(monkeypatch):
-    pytest.importorskip("numba")
     rng = np.random.default_rng(0)
     matrix, x, g = fg.PackedMatrix.random(901, 333, rng), rng.standard_normal((2, 333)), rng.standard_normal((2, 901))
     assert matrix._kernels().__name__.endswith("numba")
@@ -48,3 +54,61 @@ def test_what_cannot_be_packed_is_refused():
         fg.PackedMatrix.from_array([[1, 2]])
     with pytest.raises(ValueError, match="do not fit"):
         fg.PackedMatrix.random(4, 9, 0).adjoint(np.ones((1, 5)))
+
+
+def check_single_precision():
+    """On shapes that end inside a byte, inside a tile, and on a tile's edge. Gives the lanes that did it."""
+    packed.SMALLEST_COMPILED = 0
+    rng = np.random.default_rng(0)
+    for rows, columns in [(1, 1), (63, 9), (64, 64), (65, 130), (700, 403)]:
+        matrix = fg.PackedMatrix.stack([fg.PackedMatrix.random(rows, columns, rng, 0.3) for _ in range(2)])
+        x, g = rng.standard_normal((2, columns), np.float32), rng.standard_normal((2, rows), np.float32)
+        # A sum of n terms is good to about n·ε.
+        np.testing.assert_allclose(matrix.forward(x), np.matvec(matrix.toarray(), x), atol=columns * 1.2e-7)
+        np.testing.assert_allclose(matrix.adjoint(g), np.vecmat(g, matrix.toarray()), atol=rows * 1.2e-7)
+        assert matrix.forward(x).dtype == matrix.adjoint(g).dtype == np.float32
+    return packed_tiles.LANES
+
+
+def test_single_precision_on_this_processor(monkeypatch):
+    monkeypatch.setattr(packed, "SMALLEST_COMPILED", 0)
+    features = llvmlite.binding.get_host_cpu_features()
+    expected = 16 if features.get("avx512f") else 8 if features.get("avx2") else 0
+    assert check_single_precision() == expected or numba.config.CPU_NAME or numba.config.DISABLE_JIT
+
+
+@pytest.mark.parametrize(("processor", "lanes"), [("haswell", 8), ("generic", 0)])
+def test_single_precision_on_older_processors(processor, lanes):
+    if lanes and not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor cannot run AVX2")
+    code = f"import runpy; print(runpy.run_path({__file__!r})['check_single_precision']())"
+    environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": ""}
+    printed = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    assert int(printed.stdout) == lanes
+
+
+def test_single_precision_does_not_depend_on_the_threads(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrix = fg.PackedMatrix.random(901, 333, rng)
+    x, g = rng.standard_normal((1, 333), np.float32), rng.standard_normal((1, 901), np.float32)
+    forward, adjoint = matrix.forward(x), matrix.adjoint(g)
+    monkeypatch.setattr(packed, "SMALLEST_THREADED", 0)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    assert np.array_equal(matrix.forward(x), forward)
+    assert np.array_equal(matrix.adjoint(g), adjoint)
+
+
+@pytest.mark.parametrize("largest", [1, 2**15, 2**30])
+def test_sums_of_whole_numbers_are_exact(largest):
+    rng = np.random.default_rng(0)
+    matrix, x = fg.PackedMatrix.random(901, 333, rng, 0.3), rng.integers(-largest, largest + 1, 333)
+    signs = np.sign(matrix.toarray()).astype(int)
+    assert np.array_equal(matrix @ x.astype(float), 0.3 * (signs @ x))
+
+
+@pytest.mark.parametrize("index", [slice(12), np.array([69, 3, 8]), slice(None)])
+def test_columns_and_their_products_equal_the_plain_ones(index):
+    matrix = fg.PackedMatrix.stack([fg.PackedMatrix.random(131, 70, seed, 0.3) for seed in range(2)])
+    columns = matrix.toarray()[..., index]
+    assert np.array_equal(SignMatrix(matrix).columns(index), columns)
+    assert SignMatrix(matrix).column_products(index) == pytest.approx(columns.mT @ columns)

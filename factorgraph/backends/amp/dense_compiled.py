@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from ...graph.schedule import floods
+from ...matrices.operator import Operator
+from ...matrices.packed import has_vector_permute
+from ...matrices.signs import SignMatrix
 from ...numerics.arrays import Array, Field, Moments, as_index, take_frames
 from ...numerics.threads import in_threads, ranges
 from ..base import Backend
@@ -22,6 +26,8 @@ if TYPE_CHECKING:
 SMALLEST_COMPILED = 2 * 10**6
 #: The kernel takes frames with this many entries at a time,
 PIECE = 2**19
+#: or with this many signs,
+PACKED_PIECE = 2**23
 #: if their longest possible trace would have no more numbers than this.
 LONGEST_TRACE = 2**24
 #: A block has this many real rows in all.
@@ -39,18 +45,33 @@ def compiled_frames(dense: Backend, settings: RunSettings) -> int:
     if dense.damping or settings.pool or not floods(settings.schedule):
         return 0
     has_closed_forms = dense.output.is_gaussian and dense.input.levels is not None
-    has_an_array_each = operator.is_array and not operator.is_shared
     are_rows_alike = operator.row_energy.shape[1] == 1 and dense.output.observed.informative is None
     is_all_real_or_all_complex = operator.complex_rows == operator.complex_symbols
-    if has_closed_forms and has_an_array_each and are_rows_alike and is_all_real_or_all_complex:
+    if has_closed_forms and are_rows_alike and is_all_real_or_all_complex and _has_products(dense):
         return max(BLOCK_ROWS // rows, 1)
     return 0
+
+
+def _has_products(dense: Backend) -> bool:
+    """Whether a kernel can multiply by the matrix, and each frame has its own."""
+    operator = dense.operator
+    if operator.is_shared:
+        return False
+    if not isinstance(operator.matrix, SignMatrix):
+        return operator.is_array
+    is_single = dense.output.observed.values.dtype == np.float32
+    return is_single and not operator.complex_rows and has_vector_permute()
 
 
 def run_compiled(dense: Backend, settings: RunSettings, keeps_beliefs: bool) -> tuple[list[BatchState], "History"]:
     """The frames that stopped early, if any, and those that took the most steps; and the history."""
     from .dense_numba import FIGURES, LastStep, iterate
 
+    piece_entries = PIECE
+    if isinstance(dense.operator.matrix, SignMatrix):
+        from .dense_packed_numba import iterate
+
+        piece_entries = PACKED_PIECE
     rows, columns = dense.operator.shape
     frames = dense.numbers.size
     dtype = dense.output.observed.values.dtype
@@ -70,7 +91,7 @@ def run_compiled(dense: Backend, settings: RunSettings, keeps_beliefs: bool) -> 
         kept = trace[:written] if keeps_beliefs else trace[:written, :FIGURES]
         return kept.copy()
 
-    size = max(min(PIECE // (rows * columns), LONGEST_TRACE // (problem.most_steps * columns)), 1)
+    size = max(min(piece_entries // (rows * columns), LONGEST_TRACE // (problem.most_steps * columns)), 1)
     history = History(dense, last.steps, np.concatenate(in_threads(trace_of, ranges(frames, size))))
 
     def finished(chosen: Array) -> BatchState:
@@ -117,6 +138,15 @@ def _state(dense: Backend, frames: Array, trace: Array, iteration: int, belief: 
     return BatchState(dense.numbers[frames], messages, iteration, squared_step[:, 0] / dense.graph.shape[1], None)
 
 
+def _entries(operator: Operator, dtype: npt.DTypeLike) -> tuple[Array, float]:
+    """A view of the matrices as the kernel reads them, and what it must multiply them by."""
+    matrix = operator.matrix
+    if isinstance(matrix, SignMatrix):
+        return matrix.packed.bits.view(), matrix.packed.scale
+    parts = np.ascontiguousarray(matrix.columns(slice(None))).view(dtype)
+    return parts, operator.gain if operator.complex_rows else 1.0
+
+
 def _problem(dense: Backend, settings: RunSettings) -> "Problem":
     from .dense_numba import Problem
 
@@ -128,7 +158,7 @@ def _problem(dense: Backend, settings: RunSettings) -> "Problem":
         return np.array(np.broadcast_to(values, (dense.numbers.size, width)), float, order="C")
 
     # Read-only and writable arrays would each get a compile of their own.
-    matrices = np.ascontiguousarray(operator.matrix.columns(slice(None))).view(observed.values.dtype)
+    matrices, gain = _entries(operator, observed.values.dtype)
     matrices.flags.writeable = False
     levels = np.array(dense.input.levels, float)
     weights = np.zeros((1, 1, levels.size)) if dense.input.log_weights is None else dense.input.log_weights
@@ -137,7 +167,7 @@ def _problem(dense: Backend, settings: RunSettings) -> "Problem":
     return Problem(
         matrices=matrices,
         observations=np.array(observed.values, order="C"),
-        gain=operator.gain if operator.complex_rows else 1.0,
+        gain=gain,
         row_energy=by_frame(operator.row_energy).ravel(),
         column_energy=by_frame(operator.column_energy, columns),
         noise=by_frame(noise).ravel(),

@@ -3,13 +3,14 @@
 The equations are those of `dense`. A complex row comes as its real and imaginary parts in turn, as do the vectors.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...channels.records import ABOVE_ROUNDING
 from ...numerics.arrays import Array
-from ...numerics.compiled import compiled_on_use, inner_loop, negative_exp
+from ...numerics.compiled import compiled_on_use, inner_loop, negative_exp, part_of_kernel
 
 #: The columns of a trace that come before h: the residuals' power, X and Σ(Δm)².
 FIGURES = 3
@@ -18,7 +19,7 @@ FIGURES = 3
 class Problem(NamedTuple):
     """Every array has the frames first, but for `levels`."""
 
-    #: (B, N, K) and (B, N·parts). A complex row is multiplied by `gain`.
+    #: (B, N, K), or packed signs; and (B, N·parts). A complex row, or one of signs, is multiplied by `gain`.
     matrices: Array
     observations: Array
     gain: float
@@ -185,14 +186,33 @@ def _update_belief(h: Array, gamma: Array, levels: Array, log_weights: Array, te
             variance[k] += row[k] * (level - mean[k]) ** 2 * inverse_total[k]
 
 
+@inner_loop
+def _array_products(matrix: Array, m: Array, y: Array, u: Array, sums: Array, _: None) -> None:
+    is_complex = y.size > len(matrix)
+    if is_complex:
+        _prepare_complex_product(m)
+    _both_products(matrix, m, y, u, sums)
+    if is_complex:
+        _finish_complex_adjoint(sums)
+
+
 @compiled_on_use("the dense iteration")
 def iterate(problem: Problem, outcome: LastStep, start: int, stop: int, trace: Array) -> int:
-    """Runs some frames. Each step fills the next row of `trace`: the residuals' power, X, Σ(Δm)², and then h."""
-    _, rows, size = problem.matrices.shape
+    return run_frames(problem, outcome, range(start, stop), trace, _array_products, None)
+
+
+@part_of_kernel
+def run_frames(
+    problem: Problem, outcome: LastStep, frames: range, trace: Array, products: Callable[..., None], scratch: object
+) -> int:
+    """Each step fills the next row of `trace`: the residuals' power, X, Σ(Δm)², and then h. Gives their number.
+
+    ``products(matrix, m, y, u, sums, scratch)`` adds A·m[0] to u, and writes Aᵀ(y − u) to ``sums[0]``.
+    """
+    size = problem.column_energy.shape[1]
     real_rows = problem.observations.shape[1]
-    is_complex = real_rows > rows
-    m = np.zeros((2, size), problem.matrices.dtype)
-    sums = np.empty((2, size), problem.matrices.dtype)
+    m = np.zeros((2, size), problem.observations.dtype)
+    sums = np.empty((2, size), problem.observations.dtype)
     h = np.empty(size)
     gamma = np.empty(size)
     sent = np.empty(size)
@@ -201,7 +221,7 @@ def iterate(problem: Problem, outcome: LastStep, start: int, stop: int, trace: A
     mean = moments[0]
     variance = moments[1]
     written = 0
-    for frame in range(start, stop):
+    for frame in frames:
         y = problem.observations[frame]
         u = outcome.u[frame]
         column_energy = problem.column_energy[frame]
@@ -224,14 +244,10 @@ def iterate(problem: Problem, outcome: LastStep, start: int, stop: int, trace: A
                 m[0, k] = problem.gain * mean[k]
             X = _field_variance(problem.row_energy[frame], column_energy, variance)
 
-            # u = A·m − X·g, and Aᵀ(y − u) in the same pass over the matrix.
+            # u = A·m − X·g, and Aᵀ(y − u).
             for i in range(real_rows):
                 u[i] = X * slope * (u[i] - y[i])
-            if is_complex:
-                _prepare_complex_product(m)
-            _both_products(problem.matrices[frame], m, y, u, sums)
-            if is_complex:
-                _finish_complex_adjoint(sums)
+            products(problem.matrices[frame], m, y, u, sums, scratch)
 
             # g = slope·(y − u). Under an unknown noise the residuals' power stands for σ² + X.
             earlier_power = power
