@@ -97,14 +97,19 @@ def compiled_on_use(what: str) -> Callable[[F], F]:
     return decorate
 
 
-@part_of_kernel
-def negative_exp(x: float) -> float:
-    """e^x for x ≤ 0, to 1e-13, and no less than e^−120. Unlike the library's, a loop over it runs on vectors."""
-    x = LEAST_EXPONENT if x < LEAST_EXPONENT else x
-    # e^x = e^r/2^halvings, where r is small enough for Taylor's series.
-    halvings = np.int32(0.5 - x * math.log2(math.e))
-    r = x + halvings * math.log(2)
+@inner_loop
+def series_exp(x: float) -> float:
+    """e^x for |x| ≤ 700, to 1e-13. Unlike the library's, a loop over it runs on vectors."""
+    # e^x = 2^k·e^r, where r is small enough for Taylor's series. The bias makes k positive, so that truncating rounds.
+    biased_k = np.int32(x * math.log2(math.e) + (EXPONENT_BIAS + 0.5))
+    r = x - np.int32(biased_k - EXPONENT_BIAS) * math.log(2)
     series = 1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040))))))
     series += r**7 * (1 / 40_320 + r * (1 / 362_880 + r * (1 / 3_628_800)))
-    power_of_two = np.int64((EXPONENT_BIAS - np.int64(halvings)) << FRACTION_BITS).view(np.float64)
+    power_of_two = np.int64(np.int64(biased_k) << FRACTION_BITS).view(np.float64)
     return (1 + r * series) * power_of_two
+
+
+@inner_loop
+def negative_exp(x: float) -> float:
+    """e^x for x ≤ 0, and no less than e^−120."""
+    return series_exp(LEAST_EXPONENT if x < LEAST_EXPONENT else x)

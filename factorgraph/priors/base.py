@@ -105,17 +105,24 @@ class Prior:
     def moments(self, probabilities: Array) -> Moments:
         """The moments of each real coordinate under probabilities (…, K, M)."""
         points = coordinates(self, probabilities.dtype)
-        mean = probabilities @ points
-        variance = np.einsum("...m,...md->...d", probabilities, (points - mean[..., None, :]) ** 2)
-        return Moments(mean.reshape(*mean.shape[:-2], -1), variance.reshape(*mean.shape[:-2], -1))
+        by_point = _points_first(probabilities).reshape(len(points), -1)
+        mean = points.T @ by_point
+        variance = np.einsum("ms,mds->sd", by_point, np.square(points[..., None] - mean))
+        shape = (*probabilities.shape[:-2], -1)
+        return Moments(mean.T.reshape(shape), variance.reshape(shape))
 
     def bit_llr(self, log_belief: Array) -> Array:
         """ln P(bit 0)/P(bit 1) from (…, K, M): (…, K, bits), or (…, K) for an alphabet of two points."""
         if log_belief.shape[-1] == 2:
             return np.asarray(log_belief[..., 0] - log_belief[..., 1])
-        by_point = np.ascontiguousarray(np.moveaxis(log_belief, -1, 0), np.result_type(log_belief, np.float32))
+        by_point = _points_first(log_belief).astype(np.result_type(log_belief, np.float32), order="C", copy=False)
         ratios = [log_sum(by_point[bit == 0], 0)[0] - log_sum(by_point[bit == 1], 0)[0] for bit in self.labels.T]
         return np.stack(ratios, axis=-1)
+
+
+def _points_first(table: Array) -> Array:
+    """NumPy is slow along a short last axis."""
+    return table.transpose(-1, *range(table.ndim - 1))
 
 
 def coordinates(prior: Prior, dtype: npt.DTypeLike = float) -> Array:
@@ -138,7 +145,12 @@ def grid_levels(prior: Prior) -> Array | None:
 
 
 def moments_of(prior: Prior, log_belief: Array, shape: tuple[int, ...]) -> Moments:
-    return Moments(*(part.reshape(shape) for part in prior.moments(special.softmax(log_belief, axis=-1))))
+    weights = _points_first(log_belief).astype(np.result_type(log_belief, np.float32), order="C")
+    weights -= weights.max(axis=0)
+    np.exp(weights, out=weights)
+    weights /= weights.sum(axis=0)
+    mean, variance = prior.moments(weights.transpose(*range(1, weights.ndim), 0))
+    return Moments(mean.reshape(shape), variance.reshape(shape))
 
 
 def has_own_rule(prior: Prior) -> bool:

@@ -3,18 +3,21 @@
 S. Verdú, "Multiuser Detection", Cambridge University Press, 1998, where this is the individually optimum detector.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ...graph import FactorGraph
-from ...numerics.arrays import Array, log_sum
-from ...numerics.vector_tables import all_choices, all_vectors, folded, halves, joint_log_prior
+from ...numerics.arrays import Array, log_sum, take_frames
+from ...numerics.threads import ranges
+from ...numerics.vector_tables import all_choices, folded, joint_log_prior
 from ...priors import Prior
 from ..base import check_possible
 from ..messages import Sums
 from ..summary import Summary
-from .summation import Summation
+from .gaussian_tables import FEW_VECTORS, GaussianFrames, Vectors
+from .summation import Summation, joined
 
 #: A table has a number for each vector, so this bounds the memory and the time of a frame.
 MOST_VECTORS = 2**20
@@ -22,10 +25,8 @@ MOST_VECTORS = 2**20
 MOST_COUNTED_SYMBOLS = 64
 #: Tables are worked on in pieces of this many numbers, which stay in the cache.
 PIECE = 2**17
-#: Up to this many vectors, one matrix product gives the misfits of all frames,
-FEW_VECTORS = 2**10
-#: which pays if over this many frames have matrices of their own.
-MANY_MATRICES = 64
+#: A block has at most this many of them, so that threads and a progress bar have several.
+MOST_PIECES = 16
 #: Under Gaussian noise the policy picks it for `FEW_VECTORS`, or while vectors times rows stay within this,
 CHEAP_UNDER_GAUSSIAN_NOISE = 2**15
 #: and within this under any other noise, where its rivals are far slower.
@@ -72,36 +73,82 @@ class Exact(Summation):
         return "the frames are small enough to enumerate"
 
     def sum(self, noise: Array | None) -> Sums:
-        log_priors = self.input.log_priors.transpose(1, 2, 0)
-        left, right = (all_vectors(self.input.points, len(half)) for half in halves(log_priors))
-        misfit = self._misfit(left, right)
-        table = self._gaussian_table(misfit, noise) if self.output.is_gaussian else self._general_table(left, right)
-        log_prior = joint_log_prior(log_priors)
-        log_evidence, posterior = log_sum(table + log_prior, axis=0, least=LEAST_LOG_WEIGHT)
-        check_possible(log_evidence)
-        mean_misfit = np.einsum("vb,vb->b", posterior, misfit) / posterior.sum(axis=0)
-        power = self._power(mean_misfit)[:, None]
-        log_likelihood = self._marginals(table, log_priors, posterior, log_evidence).transpose(2, 0, 1)
-        share = np.ones(len(power))
         if not self.output.is_gaussian:
-            return Sums(log_likelihood, log_evidence, power, share, self._is_best_unlikely(posterior, left, right))
-        if noise is None:  # The evidence is reported at the learned level, as by the other backends.
-            noise = self.above_floor(power)
-            log_evidence, _ = log_sum(self._gaussian_table(misfit, noise) + log_prior, axis=0)
-        log_evidence += self._log_gaussian_scale(noise)
-        return Sums(log_likelihood, log_evidence, power, share, is_lost=np.zeros(len(power), bool))
+            return self._general_sums()
+        frames = self._gaussian_frames(noise)
+        pieces = ranges(self.numbers.size, self._frames_a_piece())
+        sums = joined([self._gaussian_sums(take_frames(frames, piece)) for piece in pieces])
+        level = self.above_floor(sums.power) if noise is None else noise
+        return sums._replace(log_evidence=sums.log_evidence + self._log_gaussian_scale(level))
 
-    def _gaussian_table(self, misfit: Array, noise: Array | None) -> Array:
-        """ln P(y | each vector), (vectors, B), up to a constant for each frame."""
-        if noise is not None:
-            return np.asarray(misfit * (-0.5 / noise.T))
-        # With the level integrated out, P(y | b) ∝ |y − A·b|^−N.
+    def frames_a_block(self) -> int:
+        if self.output.is_gaussian:  # `sum` takes its pieces from plain arrays, which costs far less than a block.
+            return min(super().frames_a_block(), MOST_PIECES * self._frames_a_piece())
+        return min(super().frames_a_block(), self._frames_a_piece())
+
+    def _frames_a_piece(self) -> int:
+        return max(PIECE // int(vector_count(self.graph)), 1)
+
+    @cached_property
+    def _vectors(self) -> Vectors:
+        return Vectors.of(self.input.points, self.input.nodes)
+
+    def _gaussian_frames(self, noise: Array | None) -> GaussianFrames:
         observed = self._output.observed
-        return np.asarray(np.log(self._power(misfit) + observed.floor.T) * (-np.ravel(observed.rows) / 2))
+        return GaussianFrames(
+            gram=self._gram,
+            matched=self._matched,
+            energy=self._energy,
+            rows=np.ravel(observed.rows),
+            floor=np.ravel(observed.floor),
+            noise=None if noise is None else np.ravel(noise),
+            log_priors=self.input.log_priors,
+            log_weights=None,
+        )
 
-    def _general_table(self, left: Array, right: Array) -> Array:
+    def _gaussian_sums(self, frames: GaussianFrames) -> Sums:
+        """Their evidence lacks the factor that A·b does not touch."""
+        misfits = frames.misfits(self._vectors)
+        log_evidence, posterior = self._posterior_of(frames.table(misfits), frames.log_priors)
+        weights = self._point_weights(posterior)
+        power = frames.mean_power(misfits, posterior, weights[0].sum(axis=0))
+
+        def table_of(chosen: Array | slice) -> Array:
+            return take_frames(frames, chosen).table(misfits[:, chosen])
+
+        log_likelihood = self._marginals(weights, log_evidence, table_of, frames.log_priors)
+        if frames.noise is None:  # The evidence is reported at the learned level, as by the other backends.
+            at_level = frames._replace(noise=power + frames.floor)
+            log_evidence, _ = self._posterior_of(at_level.table(misfits), frames.log_priors)
+        return Sums(log_likelihood, log_evidence, power[:, None], np.ones(power.size), np.zeros(power.size, bool))
+
+    def _general_sums(self) -> Sums:
+        table = self._general_table()
+        log_priors = self.input.log_priors
+        log_evidence, posterior = self._posterior_of(table.copy(), log_priors)
+        weights = self._point_weights(posterior)
+        frames = self._gaussian_frames(None)
+        power = frames.mean_power(frames.misfits(self._vectors), posterior, weights[0].sum(axis=0))
+        log_likelihood = self._marginals(weights, log_evidence, lambda chosen: table[:, chosen], log_priors)
+        is_lost = self._is_best_unlikely(posterior)
+        return Sums(log_likelihood, log_evidence, power[:, None], np.ones(power.size), is_lost)
+
+    def _posterior_of(self, table: Array, log_priors: Array) -> tuple[Array, Array]:
+        """The evidence, and each vector's weight over the largest. The table is consumed."""
+        of_each_vector = 0.0
+        if self.input.log_weights is None:
+            of_each_vector = -np.log(len(table))
+        else:
+            table += joint_log_prior(log_priors.transpose(1, 2, 0))
+        log_total, posterior = log_sum(table, axis=0, least=LEAST_LOG_WEIGHT)
+        check_possible(log_total)
+        return log_total + of_each_vector, posterior
+
+    def _general_table(self) -> Array:
         """ln P(y | each vector), (vectors, B), under any noise."""
         observed = self._output.observed
+        left = self._vectors.left
+        right = self._vectors.right
         cut = left.shape[1]
         left_fields = (self._array[..., :cut] @ left.T)[..., None]
         right_fields = (self._array[..., cut:] @ right.T)[..., None, :]
@@ -113,17 +160,23 @@ class Exact(Summation):
         by_frame = np.concatenate(pieces, axis=1).reshape(len(observed.values), -1)
         return np.ascontiguousarray(by_frame.T, float)
 
-    def _marginals(self, table: Array, log_priors: Array, posterior: Array, log_evidence: Array) -> Array:
-        """ln P(y | a node has a point)/P(y), (nodes, M, B)."""
+    def _marginals(
+        self, point_weights: Array, log_evidence: Array, table_of: Callable[[Array | slice], Array], log_priors: Array
+    ) -> Array:
+        """ln P(y | a node has a point)/P(y), (B, nodes, M). `table_of` gives the table of some frames."""
+
+        def from_table(chosen: Array | slice) -> Array:
+            by_node = folded(table_of(chosen), take_frames(log_priors, chosen).transpose(1, 2, 0))
+            return np.asarray(np.array(by_node) - log_evidence[chosen])
+
         if self.input.log_weights is not None:
-            return np.asarray(np.array(folded(table, log_priors)) - log_evidence)
+            return from_table(slice(None)).transpose(2, 0, 1)
         # With equal priors plain sums of the posterior are quicker, and serve wherever they have not underflowed.
-        weights = self._point_weights(posterior)
-        log_likelihood = np.log(weights * (len(self.input.points) / weights[0].sum(axis=0)))
-        inexact = np.flatnonzero(self._lightest_bit(weights) < np.exp(LEAST_EXACT_LOG_SUM))
+        log_likelihood: Array = np.log(point_weights * (len(self.input.points) / point_weights[0].sum(axis=0)))
+        inexact = np.flatnonzero(self._lightest_bit(point_weights) < np.exp(LEAST_EXACT_LOG_SUM))
         if inexact.size:
-            log_likelihood[..., inexact] = np.array(folded(table[:, inexact], log_priors)) - log_evidence[inexact]
-        return np.asarray(log_likelihood)
+            log_likelihood[..., inexact] = from_table(inexact)
+        return log_likelihood.transpose(2, 0, 1)
 
     def _point_weights(self, posterior: Array) -> Array:
         """The posterior weight of each point of each node, (nodes, M, B)."""
@@ -137,42 +190,19 @@ class Exact(Summation):
 
     def _lightest_bit(self, point_weights: Array) -> Array:
         """The least weight that either value of any bit has, (B,)."""
+        return np.asarray((self._ones_and_zeros @ point_weights).min(axis=(0, 1)))
+
+    @cached_property
+    def _ones_and_zeros(self) -> Array:
         labels = self.input.alphabet.labels.T
-        ones_and_zeros = np.vstack([labels, 1 - labels]).astype(float)
-        return np.asarray((ones_and_zeros @ point_weights).min(axis=(0, 1)))
+        return np.vstack([labels, 1 - labels]).astype(float)
 
-    def _is_best_unlikely(self, posterior: Array, left: Array, right: Array) -> Array:
+    def _is_best_unlikely(self, posterior: Array) -> Array:
         """Whether even the most probable vector does not fit the stated noise, (B,)."""
-        best_left, best_right = np.divmod(posterior.argmax(axis=0), len(right))
-        best = np.hstack([left[best_left], right[best_right]])
+        vectors = self._vectors
+        best_left, best_right = np.divmod(posterior.argmax(axis=0), len(vectors.right))
+        best = np.hstack([vectors.left[best_left], vectors.right[best_right]])
         return self._output.is_unlikely(np.matvec(self._array, best))
-
-    def _misfit(self, left: Array, right: Array) -> Array:
-        """|y − A·b|² − |y|² = bᵀAᵀA·b − 2bᵀAᵀy, (vectors, B)."""
-        if len(left) * len(right) <= FEW_VECTORS and len(self._gram) > MANY_MATRICES:
-            return self._misfit_by_one_product()
-        cut = left.shape[1]
-        coupling = 2 * (self._gram[:, :cut, cut:] @ right.T).transpose(1, 2, 0)
-        table = np.tensordot(left, coupling, 1) + self._misfit_of_half(right, slice(cut, None))
-        table += self._misfit_of_half(left, slice(cut))[:, None]
-        return np.asarray(table.reshape(-1, len(self._matched)))
-
-    def _misfit_of_half(self, half: Array, columns: slice) -> Array:
-        """The misfit with the other half's symbols at zero."""
-        quadratic = np.vecdot(half @ self._gram[:, columns, columns], half).T
-        return np.asarray(quadratic - 2 * half @ self._matched[:, columns].T)
-
-    def _misfit_by_one_product(self) -> Array:
-        """The misfit is linear in the entries of AᵀA and Aᵀy, with the coefficients b·bᵀ and −2b."""
-        vectors = all_vectors(self.input.points, self.input.nodes)
-        outer_products = vectors[:, :, None] * vectors[:, None]
-        coefficients = np.hstack([outer_products.reshape(len(vectors), -1), -2 * vectors])
-        entries = np.hstack([self._gram.reshape(len(self._gram), -1), self._matched])
-        return np.asarray(coefficients @ entries.T)
-
-    def frames_a_block(self) -> int:
-        in_a_piece = max(PIECE // int(vector_count(self.graph)), 1)
-        return min(in_a_piece, super().frames_a_block())
 
 
 @lru_cache(maxsize=16)

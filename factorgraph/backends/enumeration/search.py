@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ...diagnostics.doubts import Doubt
-from ...numerics.arrays import Array, Field, damp
+from ...numerics.arrays import Array, Field, as_index, damp
 from ..batch import BatchState
 from ..gaussian_sites import prior_sites, symbol_cavities, symbol_sites
 from ..large_system import departure_from_independence
@@ -206,6 +206,8 @@ class Search(Summation):
 
         Where a frame's best pass kept too little of the weight, a second pass at its level joins them.
         """
+        if len(passes) == 1 and passes[0].share.min() >= ENOUGH_SHARE:
+            return _sums_of(passes[0]), passes[0].power
         log_weights = self._tabulate(passes, "log_evidence", missing=-np.inf)
         log_weights[0] += np.log(lowest_weight)
         best_pass = log_weights.argmax(axis=0)
@@ -310,13 +312,19 @@ class Search(Summation):
 
     @property
     def _rows(self) -> Array:
-        return np.broadcast_to(np.ravel(self.output.observed.rows), self.numbers.size)
+        """(B,) or (1,)."""
+        return np.ravel(self.output.observed.rows)
+
+
+def _sums_of(only: SearchPass) -> Sums:
+    log_likelihood = np.log(only.likelihood + LEAST_LIKELIHOOD)
+    return Sums(log_likelihood, only.log_evidence, only.power[:, None], only.share, np.zeros(only.share.size, bool))
 
 
 def _mixed_likelihood(passes: list[SearchPass], weights: Array) -> Array:
     """(B, nodes, M), for weights (passes, B). The first pass has all the frames."""
     likelihood = np.full_like(passes[0].likelihood, LEAST_LIKELIHOOD)
     for weight, search_pass in zip(weights, passes, strict=True):
-        frames = search_pass.frames
+        frames = as_index(search_pass.frames)
         likelihood[frames] += weight[frames, None, None] * search_pass.likelihood
     return likelihood

@@ -13,7 +13,7 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.compiled import compiled_aloud, inner_loop, part_of_kernel, read_only_array
 from .factorisation_numba import covariance_root, factorise, tail_dot
-from .tree_numba import ascend, bounded_exp, descend, empty_tree
+from .tree_numba import ascend, bounded_exp, descend, empty_children, empty_tree
 
 #: How many figures the kernel reports of each frame.
 FIGURES = 4
@@ -188,6 +188,7 @@ def _search(
     linear = np.empty((nodes, options))
     best_leaf = np.empty(nodes, np.int64)
     tree = empty_tree(nodes, width)
+    children = empty_children(options, width)
     may_share_factor = len(grams) == 1 and len(site_precisions) == 1
     for frame in range(len(noises)):
         noise = noises[frame]
@@ -204,7 +205,7 @@ def _search(
         _inverse_sites(points, site_mean, precision, log_ratio)
         log_gaussian = _gaussian_mean(factor, order, matched[frame], noise, site_mean, precision, field, mean)
         log_gaussian += _linear_marginals(factor, order, mean, points, prior, log_prior, log_ratio, linear)
-        descend(factor, order, points, prior, log_prior, log_ratio, reach, means, tree, likelihood)
+        descend(factor, order, points, prior, log_prior, log_ratio, reach, means, tree, children, likelihood)
         log_total, share = ascend(order, prior, linear, tree, likelihood, best_leaf)
         log_share = float(tree.offsets[nodes]) - log_total
         misfit = _add_neighbours(gram, matched[frame], noise, points, log_prior, best_leaf, log_share, likelihood)

@@ -20,6 +20,7 @@ from ..direct import field_of, own_rule_obstacle
 from ..messages import Messages, Sums
 from ..normal_equations import OnNormalEquations
 from ..summary import Summary
+from .gaussian_tables import residual_power
 
 #: A pooled noise level is first sought by a coarse scan, of levels this factor apart,
 SCAN_STEP = 4.0
@@ -27,6 +28,12 @@ SCAN_STEP = 4.0
 SCAN_ROWS = 1000
 #: Its logarithm is then refined to within this, which is below its standard error in the largest pool.
 LOG_LEVEL_TOLERANCE = 5e-3
+
+
+def joined(pieces: list[Sums]) -> Sums:
+    if len(pieces) == 1:
+        return pieces[0]
+    return Sums._make(None if parts[0] is None else np.concatenate(parts) for parts in zip(*pieces, strict=True))
 
 
 class Summation(OnNormalEquations):
@@ -56,9 +63,7 @@ class Summation(OnNormalEquations):
         return Messages(messages.field, belief, field_of(self, belief), tuning, sums=sums)
 
     def _sum_in_blocks(self, noise: Array | None) -> Sums:
-        by_block = [block.sum(None if noise is None else block.above_floor(noise)) for block in self.blocks()]
-        fields = zip(*by_block, strict=True)
-        return Sums._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
+        return joined([block.sum(None if noise is None else block.above_floor(noise)) for block in self.blocks()])
 
     def log_evidence(self, messages: Messages) -> Array:
         assert messages.sums is not None
@@ -115,7 +120,7 @@ class Summation(OnNormalEquations):
 
     def _power(self, misfit: Array) -> Array:
         """The mean squared residual of the informative rows, from |y − A·b|² − |y|². Frames are last."""
-        return np.asarray(np.maximum(misfit + self._energy, 0) / np.ravel(self.output.observed.rows))
+        return residual_power(misfit, self._energy, np.ravel(self.output.observed.rows))
 
     @cached_property
     def _energy(self) -> Array:

@@ -1,17 +1,20 @@
 """The search's tree. The way down keeps or prunes each child, and the way up adds their weights for each point."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.compiled import inner_loop, part_of_kernel
+from ...numerics.compiled import inner_loop, part_of_kernel, series_exp
 
 #: Children are ranked by a histogram of this many bins, which is much faster than sorting.
 BINS = 128
 #: Weights are kept within e^±this of the best, which double precision holds.
 RANGE = 690.0
+
+#: An unsigned integer, which spares the test for a negative index.
+Index: TypeAlias = Any
 
 
 class Tree(NamedTuple):
@@ -42,12 +45,61 @@ def empty_tree(nodes: int, width: int) -> Tree:
     )
 
 
+class Children(NamedTuple):
+    """Scratch for one depth. Children come point by point, so that the loops over their parents run on vectors."""
+
+    #: Their log-weights without their own priors, and those as weights over the best child's.
+    log_likelihoods: Array
+    weights: Array
+    #: Those that are within reach, and then those that are kept: each one's parent, point and bin.
+    parents: Array
+    values: Array
+    bins: Array
+    #: How many are in each bin.
+    counts: Array
+    #: (2, width): q's mean of the node's two coordinates under each parent.
+    centres: Array
+
+
 @part_of_kernel
+def empty_children(options: int, width: int) -> Children:
+    most = options * width
+    return Children(
+        log_likelihoods=np.empty(most),
+        weights=np.empty(most),
+        parents=np.empty(most, np.uint64),
+        values=np.empty(most, np.uint64),
+        bins=np.empty(most),
+        counts=np.empty(BINS, np.int64),
+        centres=np.empty((2, width)),
+    )
+
+
+class Conditional(NamedTuple):
+    """q's conditional for a node, in the terms that whiten its two coordinates."""
+
+    inverse: float
+    slope: float
+    #: 0 for a node of one coordinate.
+    inverse_last: float
+
+
+@inner_loop
 def bounded_exp(exponent: float) -> float:
-    return math.exp(min(exponent, RANGE)) if exponent > -RANGE else 0.0
+    within = exponent if exponent > -RANGE else -RANGE
+    value = series_exp(within if within < RANGE else RANGE)
+    return value if exponent > -RANGE else 0.0
 
 
-@part_of_kernel
+@inner_loop
+def _whitened(points: Array, point: Index, centres: Array, parent: Index, given: Conditional) -> tuple[float, float]:
+    """A point's two coordinates under a parent's conditional."""
+    z = (points[point, 0] - centres[0, parent]) * given.inverse
+    z_last = (points[point, np.uint64(points.shape[1] - 1)] - centres[1, parent] - given.slope * z) * given.inverse_last
+    return z, z_last
+
+
+@inner_loop
 def descend(
     factor: Array,
     order: Array,
@@ -58,6 +110,7 @@ def descend(
     reach: float,
     means: Array,
     tree: Tree,
+    children: Children,
     likelihood: Array,
 ) -> None:
     """A child weighs its parent × q(point | the parent's points) × prior/(site·Z).
@@ -65,101 +118,131 @@ def descend(
     `means[d % 2, i]` is q's mean given the points of child i at depth d. Each pruned child adds its weight, without
     its own prior, to its point's `likelihood`.
     """
-    kept, offsets, pruned, parents, values, log_weights, below = tree
-    options, span = points.shape
+    span = points.shape[1]
     width = means.shape[1]
-    # Each child's log-weight, with its own prior and without.
-    scores = np.empty(width * options)
-    log_likelihoods = np.empty(width * options)
-    bins = np.empty(width * options, np.int64)
-    counts = np.zeros(BINS + 1, np.int64)
-    kept[0] = 1
-    log_weights[0, 0] = 0.0
+    tree.kept[0] = 1
+    tree.log_weights[0, 0] = 0.0
     for depth in range(len(likelihood)):
-        old = depth % 2
-        new = 1 - old
-        parent_count = kept[depth]
-
-        # q's conditional for this node. z and z_last are a point's two coordinates, whitened under it.
+        old = means[depth % 2]
+        new = means[1 - depth % 2]
+        parents = np.uint64(tree.kept[depth])
         first = span * depth
         last = first + span - 1
         node = order[first] // span
-        slope = factor[first, last]
-        inverse = 1 / factor[first, first]
-        if span == 2:
-            inverse_last = 1 / factor[last, last]
-            log_norm = math.log(inverse * inverse_last)
-        else:
-            inverse_last = 0.0
-            log_norm = math.log(inverse)
+        inverse_last = 1 / factor[last, last] if span == 2 else 0.0
+        given = Conditional(1 / factor[first, first], factor[first, last], inverse_last)
+        for parent in range(parents):
+            children.centres[0, parent] = old[parent, first]
+            children.centres[1, parent] = old[parent, last]
 
-        # Weigh every child.
-        best = -np.inf
-        for parent in range(parent_count):
-            log_weight = log_weights[depth, parent] + log_norm
-            for point in range(options):
-                z = (points[point, 0] - means[old, parent, first]) * inverse
-                z_last = (points[point, span - 1] - means[old, parent, last] - slope * z) * inverse_last
-                child = parent * options + point
-                log_likelihoods[child] = log_weight + log_ratio[node, point] - (z * z + z_last * z_last) / 2
-                scores[child] = log_likelihoods[child] + log_prior[node, point]
-                best = max(best, scores[child])
-        last_bin, room = _rank(scores, parent_count * options, best, width, reach, bins, counts)
+        log_weights = tree.log_weights[depth]
+        best = _weigh(points, given, log_weights, parents, log_ratio[node], log_prior[node], children)
+        count = _within_reach(children, parents, log_prior[node], best, reach)
+        if count > width:
+            count = _best_bins(children, count, width)
 
-        # Prune each child, or keep it and condition q on its point.
-        for point in range(options):
-            likelihood[node, point] = 0.0
-        count = 0
-        pruned_at_depth = 0.0
-        for parent in range(parent_count):
-            pruned_below_parent = 0.0
-            for point in range(options):
-                child = parent * options + point
-                if bins[child] > last_bin or (bins[child] == last_bin and room == 0):
-                    weight = bounded_exp(log_likelihoods[child] - best)
-                    likelihood[node, point] += weight
-                    pruned_below_parent += weight * prior[node, point]
-                    continue
-                if bins[child] == last_bin:
-                    room -= 1
-                z = (points[point, 0] - means[old, parent, first]) * inverse
-                z_last = (points[point, span - 1] - means[old, parent, last] - slope * z) * inverse_last
-                for j in range(np.uint64(last + 1), np.uint64(len(factor))):
-                    means[new, count, j] = means[old, parent, j] + z * factor[first, j] + z_last * factor[last, j]
-                parents[depth + 1, count] = parent
-                values[depth + 1, count] = point
-                log_weights[depth + 1, count] = scores[child]
-                count += 1
-            below[depth, parent] = pruned_below_parent
-            pruned_at_depth += pruned_below_parent
-        kept[depth + 1] = count
-        offsets[depth + 1] = best
-        pruned[depth + 1] = pruned_at_depth
+        for child in range(parents * np.uint64(len(points))):
+            children.weights[child] = bounded_exp(children.log_likelihoods[child] - best)
+        for kept in range(np.uint64(count)):
+            parent = children.parents[kept]
+            point = children.values[kept]
+            child = point * parents + parent
+            children.weights[child] = 0.0
+            tree.parents[depth + 1, kept] = parent
+            tree.values[depth + 1, kept] = point
+            tree.log_weights[depth + 1, kept] = children.log_likelihoods[child] + log_prior[node, point]
+            # Condition q on its point.
+            z, z_last = _whitened(points, point, children.centres, parent, given)
+            for j in range(np.uint64(last + 1), np.uint64(len(factor))):
+                new[kept, j] = old[parent, j] + z * factor[first, j] + z_last * factor[last, j]
+        tree.kept[depth + 1] = count
+        tree.offsets[depth + 1] = best
+        tree.pruned[depth + 1] = _add_pruned(
+            children.weights, parents, prior[node], likelihood[node], tree.below[depth]
+        )
 
 
-@part_of_kernel
-def _rank(
-    scores: Array, count: int, best: float, width: int, reach: float, bins: Array, counts: Array
-) -> tuple[int, int]:
-    """Puts each child in a bin by its distance below the best. Bin number `BINS` holds those beyond `reach`.
+@inner_loop
+def _weigh(
+    points: Array,
+    given: Conditional,
+    log_weights: Array,
+    parents: Index,
+    log_ratio: Array,
+    log_prior: Array,
+    children: Children,
+) -> float:
+    """Fills in the children's log-likelihoods. Returns the best child's log-weight."""
+    log_norm = math.log(given.inverse * given.inverse_last if given.inverse_last else given.inverse)
+    best = -np.inf
+    for point in range(np.uint64(len(points))):
+        start = point * parents
+        of_point = log_norm + log_ratio[point]
+        for parent in range(parents):
+            z, z_last = _whitened(points, point, children.centres, parent, given)
+            children.log_likelihoods[start + parent] = log_weights[parent] + of_point - (z * z + z_last * z_last) / 2
+        largest = -np.inf
+        for parent in range(parents):
+            largest = max(largest, children.log_likelihoods[start + parent])
+        best = max(best, largest + log_prior[point])
+    return best
 
-    Returns the first bin that does not fit whole, and how many of its children do. `counts` comes and leaves as zeros.
-    """
-    for child in range(count):
-        gap = (best - scores[child]) * (BINS / reach)
-        bins[child] = int(gap) if 0 <= gap < BINS else BINS
-        counts[bins[child]] += 1
-    last_bin = BINS
-    room = 0
-    if count - counts[BINS] > width:
-        last_bin = 0
-        room = width
-        while room and counts[last_bin] <= room:
-            room -= counts[last_bin]
-            last_bin += 1
-    for child in range(count):
-        counts[bins[child]] = 0
-    return last_bin, room
+
+@inner_loop
+def _within_reach(children: Children, parents: Index, log_prior: Array, best: float, reach: float) -> int:
+    """Lists those children, parent by parent, each with a bin by its distance below the best. Returns their number."""
+    count = np.uint64(0)
+    for parent in range(parents):
+        for point in range(np.uint64(len(log_prior))):
+            gap = (best - log_prior[point] - children.log_likelihoods[point * parents + parent]) * (BINS / reach)
+            # Each is written, and the next overwrites it if it is out of reach. A branch would be mispredicted.
+            children.parents[count] = parent
+            children.values[count] = point
+            children.bins[count] = gap
+            count += np.uint64(gap < BINS)
+    return int(np.int64(count))
+
+
+@inner_loop
+def _best_bins(children: Children, count: int, width: int) -> int:
+    """Cuts the list to `width`: the bins that fit whole, and the first children of the next."""
+    counts = children.counts
+    for each in range(BINS):
+        counts[each] = 0
+    for listed in range(np.uint64(count)):
+        counts[np.uint64(max(children.bins[listed], 0.0))] += 1
+    last_bin = 0
+    room = width
+    while room and counts[last_bin] <= room:
+        room -= counts[last_bin]
+        last_bin += 1
+    kept = np.uint64(0)
+    for listed in range(np.uint64(count)):
+        own_bin = np.int64(children.bins[listed])
+        takes_room = (own_bin == last_bin) & (room > 0)
+        room -= takes_room
+        children.parents[kept] = children.parents[listed]
+        children.values[kept] = children.values[listed]
+        kept += np.uint64((own_bin < last_bin) | takes_room)
+    return int(np.int64(kept))
+
+
+@inner_loop
+def _add_pruned(weights: Array, parents: Index, prior: Array, likelihood: Array, below: Array) -> float:
+    """Sums the pruned children's weights for each point, and with their priors for each parent. Returns their total."""
+    for parent in range(parents):
+        below[parent] = 0.0
+    total = 0.0
+    for point in range(np.uint64(len(prior))):
+        start = point * parents
+        chance = prior[point]
+        of_point = 0.0
+        for parent in range(parents):
+            of_point += weights[start + parent]
+            below[parent] += weights[start + parent] * chance
+        likelihood[point] = of_point
+        total += of_point * chance
+    return total
 
 
 @part_of_kernel

@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 
 from ...numerics.arrays import Array, as_index, take_frames
-from ...numerics.vector_tables import all_vectors, halves
+from ...numerics.vector_tables import all_vectors
 from ..summary import Summary
 from .exact import Exact
+from .gaussian_tables import GaussianFrames
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
@@ -28,16 +29,16 @@ class WeightedExact(Exact):
 
     def table(self, noise: Array | None) -> Array:
         """ln P(y | each vector) plus its weight, (vectors, B), up to a constant for each frame."""
-        left, right = (all_vectors(self.input.points, len(half)) for half in halves(np.arange(self.input.nodes)))
         if not self.output.is_gaussian:
-            return self._general_table(left, right)
-        return self._gaussian_table(self._misfit(left, right), None if noise is None else self.above_floor(noise))
+            return self._general_table()
+        frames = self._gaussian_frames(None if noise is None else self.above_floor(noise))
+        return frames.table(frames.misfits(self._vectors))
 
-    def _gaussian_table(self, misfit: Array, noise: Array | None) -> Array:
-        return np.asarray(super()._gaussian_table(misfit, noise) + self._own_weights())
+    def _gaussian_frames(self, noise: Array | None) -> GaussianFrames:
+        return super()._gaussian_frames(noise)._replace(log_weights=self._own_weights())
 
-    def _general_table(self, left: Array, right: Array) -> Array:
-        return np.asarray(super()._general_table(left, right) + self._own_weights())
+    def _general_table(self) -> Array:
+        return np.asarray(super()._general_table() + self._own_weights().T)
 
     def _own_weights(self) -> Array:
-        return take_frames(self.log_weights, as_index(self.numbers)).T
+        return take_frames(self.log_weights, as_index(self.numbers))
