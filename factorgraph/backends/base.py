@@ -159,7 +159,7 @@ class Backend(ABC):
     def start(self) -> Messages:
         """The messages before any is sent: the prior's belief."""
         zeros = np.zeros((self.numbers.size, self.operator.shape[1]), self.output.observed.values.dtype)
-        belief = self.input(Field(zeros, zeros))
+        belief = self.input.before_any_message(zeros)
         if self.is_blind_to_sign:  # Means of zero are then a fixed point, which the messages could never leave.
             tilt = TILT * probe_generator().standard_normal(zeros.shape[1]).astype(zeros.dtype)
             belief = belief._replace(mean=tilt * np.sqrt(belief.variance))

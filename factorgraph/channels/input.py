@@ -55,6 +55,13 @@ class InputChannel:
         """The belief's mean and variance, shaped as the field."""
         return moments_of(self.alphabet, self.log_belief(field), field.field.shape)
 
+    def before_any_message(self, zeros: Array) -> Moments:
+        """The belief under a field of zeros, (B, K). Frames that share a prior share the work."""
+        if self.is_continuous or (self.log_weights is not None and len(self.log_weights) > 1):
+            return self(Field(zeros, zeros))
+        mean, variance = self(Field(zeros[:1], zeros[:1]))
+        return Moments(mean.repeat(len(zeros), axis=0), variance.repeat(len(zeros), axis=0))
+
     def log_belief(self, field: Field) -> Array:
         """ln of each point's probability, not normalised."""
         return self.ansatz.log_belief(self.alphabet, field, self._weights_for(field))

@@ -1,5 +1,6 @@
 """The part of the outer loop that learns an unknown matrix, and its noise, from pilots and detected frames."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from ..likelihoods.gaussian import is_plain_gaussian
 from ..matrices import inputs
 from ..numerics.arrays import Array, Moments, in_precision, object_array, put_frames, take_frames
 from ..pilots import UnknownMatrix
-from ..pilots.learning import Estimate, Link, newly_coloured, next_estimate, residuals_of
+from ..pilots.learning import Estimate, Link, newly_coloured, next_estimate, residuals_of, squared_sizes
 from ..pilots.locking import may_be_aliased, misfits_pilots
 from ..pilots.noise_rule import Learns, NoiseRule
 from ..pilots.other_noise import is_worth_a_mixture, with_matrix_error
@@ -32,6 +33,8 @@ SETTLED_SHARE_OF_ERROR = 0.01
 #: and its noise by under this share, or by under that share of a covariance's sampling error.
 SETTLED_NOISE = 0.04
 SETTLED_SHARE_OF_SAMPLING_ERROR = 0.3
+#: The first two limits suit steps that shrink by this ratio a round, and so have many more to follow.
+SLOW_RATIO = 0.8
 #: Under Gaussian noise it stops after this many rounds, and under any other after that many more.
 MOST_ROUNDS = 40
 MOST_LATER_ROUNDS = 6
@@ -271,14 +274,25 @@ class MatrixLearner(Learner):
 def _movement(link: Link, old: Estimate, new: Estimate) -> Array:
     """How far a round has moved each block, (B,), over what is little enough to stop."""
     noise = new.noise
-    step = noise.whitener().of_matrices(new.last_change / old.pace[:, None, None, None])
-    of_fields = link.power * np.mean(np.sum(np.abs(step) ** 2, axis=3), axis=(1, 2)) / noise.level
+    step = noise.whitener().of_matrices(new.last_change)
+    entries = math.prod(step.shape[1:3])
+    of_fields = link.power * squared_sizes(step) / entries / old.pace**2 / noise.level
     error = np.median(link.matrix_error(new), axis=(1, 2))
     _, frames, rows = link.blocks.observations.shape
     sampling_error = np.where(noise.is_coloured, np.sqrt(rows / frames), 0)
     allowed_in_noise = np.maximum(SETTLED_NOISE, SETTLED_SHARE_OF_SAMPLING_ERROR * sampling_error)
     of_noise = noise.distance_from(old.noise) / old.pace / allowed_in_noise
-    allowed = SETTLED_SHARE_OF_NOISE + SETTLED_SHARE_OF_ERROR * error
+    allowed = (SETTLED_SHARE_OF_NOISE + SETTLED_SHARE_OF_ERROR * error) * _leniency(old, new)
     # A covariance and a matrix that explain each other's errors drift together in small steps, but for long.
     is_drifting = noise.is_coloured & (new.pace > 1)
     return np.asarray(np.maximum(of_fields / allowed, of_noise) * np.where(is_drifting, DRIFTING, 1))
+
+
+def _leniency(old: Estimate, new: Estimate) -> Array:
+    """(B,), at least 1. Steps that shrink by a ratio r add up to 1/(1 − r) times the first, which is what counts."""
+    before = squared_sizes(old.last_change)
+    now = squared_sizes(new.last_change)
+    ratio = np.sqrt(np.divide(now, before, out=np.ones_like(now), where=before > 0))
+    # Under coloured noise a slow drift hides behind the first quick steps.
+    ratio = np.where(new.noise.is_coloured, SLOW_RATIO, np.minimum(ratio, SLOW_RATIO))
+    return np.asarray((1 - ratio) / (1 - SLOW_RATIO))

@@ -7,6 +7,8 @@ from .arrays import Array
 
 #: From this size on, two triangular LAPACK calls a matrix beat NumPy's batched general inverse.
 SMALLEST_LOOPED = 12
+#: Beyond this many real columns the symmetric product is the faster.
+MOST_IN_GENERAL_PRODUCT = 64
 
 
 def inverse_factor(matrices: Array) -> Array:
@@ -29,5 +31,7 @@ def column_products(columns: Array) -> Array:
         return np.asarray(columns.conj().mT @ columns)
     # The symmetric product of the real and imaginary parts needs no conjugate copy, and half of the arithmetic.
     parts = columns.view(columns.real.dtype)
-    pairs = (parts.mT @ parts).view(columns.dtype)
+    # With a copy it is a general product, for which BLAS has a quicker way when it is small.
+    same = parts.copy() if parts.shape[-1] <= MOST_IN_GENERAL_PRODUCT else parts
+    pairs = (parts.mT @ same).view(columns.dtype)
     return np.asarray(pairs[..., ::2, :] - 1j * pairs[..., 1::2, :])

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
+from scipy.linalg import lapack
 
 from ..numerics.arrays import Array, take_frames
 from . import spectra
@@ -36,7 +37,7 @@ class Window(NamedTuple):
 
     #: (n, n): their covariance if the matrix changed only by its phases.
     covariance: Array
-    #: (2, n, n): how far apart they are on each axis.
+    #: (n, n): how far apart they are on both axes, as a row-major place in a tile.
     lags: Array
     #: (n, N).
     observations: Array
@@ -133,9 +134,22 @@ def _windows(symbols: Array, y: Array, is_heard: Array, centres: Array, tiling: 
         chosen = np.argsort(places[:, np.argmax(tiling.shape)], kind="stable")[:MOST_PILOTS_A_TILE]
         frames = by_tile[index][chosen]
         turned = symbols[frames] * spectra.rotation(centres, places[chosen])
-        lags = np.abs(places[chosen].T[:, :, None] - places[chosen].T[:, None])
-        windows.append(Window(turned @ turned.conj().T, lags, y[frames]))
+        down, across = np.abs(places[chosen].T[:, :, None] - places[chosen].T[:, None])
+        windows.append(Window(turned @ turned.conj().T, down * tiling.shape[1] + across, y[frames]))
     return windows
+
+
+def _whitened(window: Window, correlations: Array, noise: float) -> tuple[Array, Array]:
+    """The observations, and the Cholesky factor of their covariance. SciPy's checks would take as long as these."""
+    covariance = window.covariance * correlations.take(window.lags)
+    covariance.reshape(-1)[:: len(covariance) + 1] += noise
+    factorise, solve = (lapack.zpotrf, lapack.ztrtrs) if np.iscomplexobj(covariance) else (lapack.dpotrf, lapack.dtrtrs)
+    # The transpose is in Fortran order. It is the conjugate, so the observations are conjugated too.
+    root, failed = factorise(covariance.T, lower=True, overwrite_a=True, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError("the pilots' covariance is not positive definite")
+    white, _ = solve(root, window.observations.conj(), lower=True)
+    return white, root
 
 
 def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> tuple[Array, float, float]:
@@ -144,20 +158,18 @@ def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> tuple[
     count = sum(window.observations.size for window in windows)
     parts = 2 if np.iscomplexobj(windows[0].observations) else 1
     usual = np.array([spectra.step_of(USUAL_SPREAD_OVER_TILE / length) for length in tiling.shape])
+    lags_by_axis = [np.arange(length) for length in tiling.shape]
 
     def fit(point: Array) -> tuple[float, float]:
         """−ln P(y), and the overall scale that makes it least. The point is two steps, and log₂(noise/signal)."""
-        down, across = (
-            spectra.correlation(step, np.arange(size)) for step, size in zip(point, tiling.shape, strict=False)
-        )
+        down, across = map(spectra.correlation, point[:2], lags_by_axis)
+        correlations = np.outer(down, across)
         misfit = 0.0
         log_determinant = 0.0
-        for unchanging, lags, y in windows:
-            covariance = unchanging * (down[lags[0]] * across[lags[1]])
-            covariance[np.diag_indices(len(y))] += signal * 2 ** point[2]
-            root = linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
-            misfit += np.linalg.norm(linalg.solve_triangular(root, y, lower=True, check_finite=False)) ** 2
-            log_determinant += 2 * y.shape[1] * np.log(root.diagonal().real).sum()
+        for window in windows:
+            white, root = _whitened(window, correlations, signal * 2 ** point[2])
+            misfit += np.vdot(white, white).real
+            log_determinant += 2 * white.shape[1] * np.log(root.diagonal().real).sum()
         of_fit = parts / 2 * (count * np.log(misfit / count) + log_determinant)
         return float(of_fit + np.sum(np.square((point[:2] - usual) / USUAL_STEPS_OFF)) / 2), misfit / count
 

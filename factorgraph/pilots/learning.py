@@ -103,10 +103,16 @@ def next_estimate(link: Link, old: Estimate, belief: Moments, noises: Sequence[L
 def _next_pace(old: Estimate, change: Array) -> Array:
     """Slower where a change undoes the one before, as it does when all frames overshoot together."""
     before, now = (part.reshape(len(part), -1) for part in (old.last_change, change))
-    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(now, axis=1)
+    lengths = np.sqrt(squared_sizes(before)) * np.sqrt(squared_sizes(now))
     cosine = np.vecdot(before, now).real / np.where(lengths > 0, lengths, 1)
     factor = np.where(cosine < -TURNED, SLOWING, np.where(cosine > TURNED, QUICKENING, 1))
     return np.asarray(np.clip(factor * old.pace, SLOWEST_PACE, FASTEST_PACE))
+
+
+def squared_sizes(matrices: Array) -> Array:
+    """Σ|entry|² of each block, (B,)."""
+    by_block = matrices.reshape(len(matrices), -1)
+    return np.asarray(np.vecdot(by_block, by_block).real)
 
 
 def newly_coloured(link: Link, estimate: Estimate) -> Array:
@@ -172,10 +178,10 @@ def _in_white_coordinates(
     belief: MatrixBelief, sites: MatrixSites, noise: BlockNoise
 ) -> tuple[MatrixBelief, MatrixSites]:
     whitener = noise.whitener()
-    deviation = np.sqrt(noise.level)[:, None, None, None]
+    scale = noise.level[:, None, None, None] ** -0.5
     return (
-        belief._replace(mean=whitener.of_matrices(belief.mean) / deviation),
-        sites._replace(fields=whitener.of_matrices(sites.fields) / deviation),
+        belief._replace(mean=whitener.of_matrices(belief.mean) * scale),
+        sites._replace(fields=whitener.of_matrices(sites.fields) * scale),
     )
 
 

@@ -5,6 +5,7 @@ O. Edfors et al., "OFDM channel estimation by singular value decomposition", IEE
 """
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ class VaryingMatrix(NamedTuple):
         # One step up the gradient undoes the prior's smoothing: it gives each column, plus white noise. That includes
         # the error in the other columns.
         precisions = np.mean(white_sites.weights.mean(axis=2, keepdims=True) * np.abs(white_sites.symbols) ** 2, axis=1)
-        noisy = white.mean + white_sites.gradient(white.mean) / precisions[:, None, None]
+        noisy = white.mean + white_sites.gradient(white.mean) * (1 / precisions[:, None, None])
         errors = self.symbol_power * np.median(white.variances.sum(axis=3), axis=(1, 2))
         steps = self.steps.copy()
         for block in range(len(steps)):
@@ -121,9 +122,11 @@ class VaryingMatrix(NamedTuple):
         """The spreads that best explain noisy views of one block's matrices, (T, N, K), given their noise, (K,)."""
         centred = noisy * self._phases(block).conj()[:, None]
         views = np.stack([centred[tile.frames] for tile in self.tiling.some(MOST_FITTED_TILES)])
-        by_user = views.transpose(3, 0, 2, 1).reshape(len(noise), -1, *self.tiling.shape)
-        if np.iscomplexobj(by_user):  # The bases are real, so each part is a view of its own.
-            by_user = np.sqrt(2) * np.concatenate([by_user.real, by_user.imag], axis=1)
+        if np.iscomplexobj(views):  # The bases are real, so each part is a view of its own.
+            views = np.sqrt(2) * np.concatenate([views.real, views.imag])
+        down, across = self.tiling.shape
+        on_tiles = views.reshape(len(views), down, across, *noisy.shape[1:])
+        by_user = on_tiles.transpose(4, 1, 0, 3, 2).reshape(len(noise), down, -1, across)
         return [
             _best_steps(own, power, level, steps)
             for own, power, level, steps in zip(by_user, self.powers[block], noise, self.steps[block], strict=True)
@@ -188,14 +191,20 @@ def _centroids(matrices: Array) -> Array:
 
 
 def _best_steps(views: Array, power: float, noise: float, start: Array) -> list[int]:
-    """A move along each axis, for real views (S, ·, ·) of one user's entries. The bases make the evidence diagonal."""
-    shape = views.shape[1:]
+    """A move along each axis, for S real views (·, S, ·) of a user's entries. The bases make the evidence diagonal."""
+    height, count, width = views.shape
+    shape = (height, width)
+
+    @cache
+    def in_basis_across(step: int) -> Array:
+        return np.asarray(views.reshape(-1, width) @ spectra.basis(step, width).vectors).reshape(height, -1)
 
     def log_evidence(steps: list[int]) -> float:
         down, across = map(spectra.basis, steps, shape)
-        energies = np.square(down.vectors.T @ views @ across.vectors).sum(axis=0)
+        coefficients = (down.vectors.T @ in_basis_across(steps[1])).reshape(views.shape)
+        energies = np.einsum("isj,isj->ij", coefficients, coefficients)
         variances = power * np.outer(down.values, across.values) + noise
-        return float(-np.sum(len(views) * np.log(variances) + energies / variances) / 2)
+        return float(-np.sum(count * np.log(variances) + energies / variances) / 2)
 
     best: list[int] = start.tolist()
     most = log_evidence(best)

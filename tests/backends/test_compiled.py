@@ -4,6 +4,7 @@ import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import attrs
 import numpy as np
@@ -109,20 +110,25 @@ def test_it_steps_aside_for_what_it_does_not_know(kernel_runs, options):
     assert not kernel_runs
 
 
-def run_all():
-    """The kernel, the iteration on AᵀA, the search and enumeration, each in several pieces."""
+def several_pieces():
+    """Problems for the kernel, the iteration on AᵀA, the search and enumeration."""
     qpsk = fg.Constellation.qam(4)
     return [
-        fg.infer(*channel(128, 32, QAM, 0.04, 80)[::2], prior=QAM).llr,
-        fg.infer(*problem(400, 100, frames=(5000,))[::2], max_iterations=3).llr,
-        fg.infer(*channel(90, 24, qpsk, 0.1, 300)[::2], prior=qpsk, likelihood=fg.Gaussian(0.1)).llr,
-        fg.infer(*channel(3, 2, QAM, 0.01, 1200)[::2], prior=QAM).llr,
+        (channel(128, 32, QAM, 0.04, 80), {"prior": QAM}),
+        (problem(400, 100, frames=(5000,)), {"max_iterations": 3}),
+        (channel(90, 24, qpsk, 0.1, 300), {"prior": qpsk, "likelihood": fg.Gaussian(0.1)}),
+        (channel(3, 2, QAM, 0.01, 9000), {"prior": QAM}),
     ]
+
+
+def llrs_of(problems):
+    return [fg.infer(matrix, y, **options).llr for (matrix, _, y), options in problems]
 
 
 @allows(Doubt.NO_CONVERGENCE)
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_threads_callers_and_forks_change_nothing(kernel_runs, monkeypatch):
+    run_all = partial(llrs_of, several_pieces())
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     alone = run_all()
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
