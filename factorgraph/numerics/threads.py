@@ -4,9 +4,9 @@ import contextvars
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,9 +14,8 @@ from .arrays import T
 
 R = TypeVar("R")
 
-#: An entry for each call of `in_threads` that is under way. The first is the limit on BLAS.
-_limits: list[Any] = []
-_lock = threading.Lock()
+#: Held while threads work. Whoever finds it taken works alone, so nested and parallel calls add no threads.
+_busy = threading.Lock()
 
 
 @cache
@@ -40,28 +39,16 @@ def thread_count(follows_blas: bool = True) -> int:
 
 def in_threads(function: Callable[[T], R], pieces: Sequence[T], follows_blas: bool = True) -> list[R]:
     """The function of each piece. Meanwhile BLAS keeps to one thread, so it rounds alike however many work."""
-    if len(pieces) < 2:
+    if len(pieces) < 2 or not _busy.acquire(blocking=False):
         return [function(piece) for piece in pieces]
-    count = min(thread_count(follows_blas), len(pieces))
-    with _one_blas_thread() as is_only_caller:
-        # Nested and parallel calls add no threads.
-        if count < 2 or not is_only_caller:
-            return [function(piece) for piece in pieces]
-        return _in_a_pool(function, pieces, count)
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[bool]:
-    """The limit is the whole process's, so the first caller sets it and the last lifts it."""
-    with _lock:
-        is_first = not _limits
-        _limits.append(blas().limit(limits=1) if is_first else None)
     try:
-        yield is_first
+        count = min(thread_count(follows_blas), len(pieces))
+        with blas().limit(limits=1):
+            if count < 2:
+                return [function(piece) for piece in pieces]
+            return _in_a_pool(function, pieces, count)
     finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+        _busy.release()
 
 
 def _in_a_pool(function: Callable[[T], R], pieces: Sequence[T], threads: int) -> list[R]:

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 import pytest
 from support import Doubt, allows, channel, expects, problem
+from threadpoolctl import threadpool_limits
 
 import factorgraph as fg
 from factorgraph.backends.amp import dense_compiled
@@ -132,8 +133,10 @@ def test_threads_callers_and_forks_change_nothing(kernel_runs, monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     alone = run_all()
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    with ThreadPoolExecutor(2) as callers:
-        others = [run_all(), *(future.result() for future in [callers.submit(run_all) for _ in range(2)])]
+    others = [run_all()]
+    # Only the main thread can limit BLAS, whose own threads round differently.
+    with threadpool_limits(1), ThreadPoolExecutor(2) as callers:
+        others += [future.result() for future in [callers.submit(run_all) for _ in range(2)]]
     if "fork" in multiprocessing.get_all_start_methods():
         with multiprocessing.get_context("fork").Pool(1) as forked:
             others.append(forked.apply_async(run_all).get(60))
