@@ -119,7 +119,7 @@ class Student:
         array
             (M,); ±1 for sign output.
         """
-        inputs, mean = np.asarray(inputs, float), self.result.mean
+        inputs, mean = validators.read_only(inputs), self.result.mean
         if inputs.shape[-1:] != mean.shape[-1:] or not np.isfinite(inputs).all():
             raise ValueError(f"inputs must be finite and of shape (M, {mean.shape[-1]}), not {inputs.shape}")
         field = np.inner(mean, inputs)
@@ -139,7 +139,7 @@ class Student:
             The mean squared error for linear output, and the chance of the wrong sign for sign output. With several
             frames it is an array, with one for each.
         """
-        teacher, mean = np.asarray(teacher, float), self.result.mean
+        teacher, mean = validators.read_only(teacher), self.result.mean
         if teacher.shape[-1:] != mean.shape[-1:]:
             raise ValueError(f"teacher must have {mean.shape[-1]} weights, but has shape {teacher.shape}")
         if self.output == "linear":

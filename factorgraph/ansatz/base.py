@@ -45,7 +45,8 @@ class Belief(NamedTuple):
         The part of the belief's variance that lies between states, shaped as the field. The factors get its sum through
         A² as `Cavity.between`.
     response : array, optional
-        ∂m/∂h, shaped as the field, for the Onsager term. By default it is the belief's variance.
+        ∂m/∂h, shaped as the field, for the Onsager term. By default it is found by a central difference, which
+        calls `variable_side` twice more for each coordinate of a point.
 
     Examples
     --------

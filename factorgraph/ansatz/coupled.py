@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import special
 
 from .. import validators
 from ..numerics.arrays import Array, Field
@@ -71,4 +72,6 @@ class Coupled(BP):
         log_belief, t = prior.log_belief(field, log_weights), np.tanh(controls["coupling"])
         to_centre = np.arctanh(t * np.tanh((log_belief[..., 0] - log_belief[..., 1]) / 2))
         from_centre = np.arctanh(t * np.tanh((self.replicas - 1) * to_centre))
-        return Belief(log_belief + np.moveaxis(np.array([from_centre, -from_centre]), 0, -1))
+        log_belief = log_belief + np.moveaxis(np.array([from_centre, -from_centre]), 0, -1)
+        # The pull of the centre counts as a prior, which one row does not change.
+        return Belief(log_belief, response=prior.moments(special.softmax(log_belief, axis=-1)).variance)

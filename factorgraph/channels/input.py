@@ -4,6 +4,7 @@ A *node* is a symbol, or one axis of it where the prior is a product of the two 
 points are (B, nodes, M), so 1024-QAM needs 32 numbers an axis, and not 1024 a symbol.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -89,18 +90,25 @@ class InputChannel:
         """The most probable points as real coordinates, (B, K)."""
         return np.asarray(self.points[log_belief.argmax(axis=-1)].reshape(len(log_belief), -1))
 
+    def response(self, field: Field) -> Array:
+        """∂m_i/∂h_i, shaped as the field. Only under Bayes' rule is it the belief's variance."""
+        own = sum(is_moved * derivative for is_moved, derivative in self._derivatives(field))
+        return np.asarray(own, field.field.dtype)
+
     def squared_response(self, field: Field) -> Array:
-        """Σ_j (∂m_i/∂h_j)² over a node's own coordinates, shaped as the field. A difference follows any rule."""
+        """Σ_j (∂m_i/∂h_j)² over a node's own coordinates, shaped as the field."""
+        return np.asarray(sum(np.square(derivative) for _, derivative in self._derivatives(field)))
+
+    def _derivatives(self, field: Field) -> Iterator[tuple[Array, Array]]:
+        """For each coordinate j of a node: 1 in its columns, and ∂m/∂h_j. A difference follows any rule."""
         h = field.field.astype(float)
         width = self.points.shape[1]
         step = DIFFERENCE_STEP / self.power**0.5
-        total = np.zeros(h.shape)
         # Nodes are independent, so one difference moves the same coordinate of them all.
-        for shift in step * np.tile(np.eye(width), h.shape[-1] // width):
-            above = self(field._replace(field=h + shift)).mean
-            below = self(field._replace(field=h - shift)).mean
-            total += np.square((above - below) / (2 * step))
-        return total
+        for is_moved in np.tile(np.eye(width), h.shape[-1] // width):
+            above = self(field._replace(field=h + step * is_moved)).mean
+            below = self(field._replace(field=h - step * is_moved)).mean
+            yield is_moved, (above - below) / (2 * step)
 
     def learned(self, field: Field) -> Array:
         """The prior of each frame, (B,), or the one of all, (1,), with what it has learned from a field."""
@@ -278,11 +286,17 @@ class TwoSidedInput(InputChannel):
     def log_belief(self, field: Field) -> Array:
         if self.beyond is None:
             return super().log_belief(field)
-        belief, _ = self.respond(field)
-        return belief.log_belief
+        return self._variable_side(field).log_belief
 
     def respond(self, field: Field) -> tuple[Belief, Moments]:
         """The ansatz's belief with its response filled in, and its moments, in the field's precision."""
+        belief = self._variable_side(field)
+        if belief.response is None:
+            belief = belief._replace(response=self.response(field))
+        return belief, moments_of(self.alphabet, belief.log_belief, field.field.shape)
+
+    def _variable_side(self, field: Field) -> Belief:
+        """What the ansatz returns, checked."""
         assert self.beyond is not None
         shape = field.field.shape
         in_doubles = Field(*(np.asarray(part, float) for part in field))
@@ -295,10 +309,9 @@ class TwoSidedInput(InputChannel):
 
         points, width = self.points.shape
         log_belief = checked(own.log_belief, (shape[0], shape[1] // width, points))
-        moments = moments_of(self.alphabet, log_belief, shape)
         between_states = None if own.between is None else checked(own.between, shape)
-        response = moments.variance if own.response is None else checked(own.response, shape)
-        return Belief(log_belief, between_states, response), moments
+        response = None if own.response is None else checked(own.response, shape)
+        return Belief(log_belief, between_states, response)
 
     def next_controls(self, previous: dict[str, Array] | None, stability: Array) -> dict[str, Array]:
         controls = self.ansatz.controls(previous, stability)

@@ -60,6 +60,9 @@ class GaussianSurveyOutput(OutputChannel):
 
 
 class SignSurveyInput(TwoSidedInput):
+    def log_belief(self, field: Field) -> Array:
+        return super().log_belief(field) if self.beyond is None else self.respond(field)[0].log_belief
+
     def respond(self, field: Field) -> tuple[Belief, Moments]:
         assert self.beyond is not None
         if self.beyond.between is None:

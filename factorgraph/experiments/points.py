@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from ..model import Model
+from ..numerics.foreign import as_number, is_number
 from .configuration import describe
 
 NOISE_LEVELS = ("noise_variance", "snr_db", "ebn0_db")
@@ -23,14 +24,16 @@ Grid: TypeAlias = Mapping[str, Iterable[Any]]
 
 def points(model: Model, over: Grid) -> Iterator[tuple[Point, Model]]:
     """Each combination of the swept values, with its model."""
+    if not hasattr(over, "items"):
+        raise ValueError(f'over must be a dictionary of lists, such as {{"snr_db": [0, 5]}}, not {over!r}')
     fields = [field.name for field in attrs.fields(type(model)) if field.name != "_factors"]
     lists: dict[str, list[Any]] = {}
     for name, values in over.items():
         if name not in (*fields, "load"):
             raise ValueError(f"over names {name!r}, but {type(model).__name__} has only {', '.join(fields)} and load")
-        given = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
+        given = [values] if is_number(values) else values
         first = itertools.islice(given, MOST_POINTS + 1)
-        lists[name] = [value.item() if isinstance(value, np.generic) else value for value in first]
+        lists[name] = [value.item() if isinstance(value, np.generic) else as_number(value) for value in first]
         if not lists[name]:
             raise ValueError(f"over gives no values for {name}")
     check_count_of_points(lists)

@@ -5,7 +5,8 @@ Each function names the jobs that one algorithm can affect, so that all other jo
 
 from collections.abc import Iterator
 
-from ..ansatz import BP, RS, OneRSB, Resummed, Survey
+from ..ansatz import BP, RS, Ansatz, Coupled, OneRSB, Resummed, Survey
+from ..ansatz.replicas import has_own_belief
 from ..backends.ep.covariance import MOST_AUTOMATIC_COLUMNS
 from ..backends.mcmc.choice import MOST_AUTOMATIC_ENTRIES
 from ..backends.sparse.faint import has_faint_entries, is_mostly_faint
@@ -33,7 +34,7 @@ def revisions(job: Job) -> dict[str, int]:
     """The revision of each part that may run, where that is not its first."""
     found: dict[str, int] = {}
     of_choice = (_of_backends, _of_policy, _of_sparsity, _of_sampler)
-    for of_part in (*of_choice, _of_noise, _of_covariance, _of_prior, _of_subclasses):
+    for of_part in (*of_choice, _of_noise, _of_covariance, _of_prior, _of_response, _of_subclasses):
         for name, revision in of_part(job):
             found[name] = max(revision, found.get(name, 1))
     return {name: revision for name, revision in sorted(found.items()) if revision != 1}
@@ -124,6 +125,17 @@ def _of_prior(job: Job) -> Revisions:
         return
     if has_own_rule(prior) or type(prior).labels not in (Prior.labels, Constellation.labels):
         yield "prior", 2
+
+
+def _of_response(job: Job) -> Revisions:
+    """The Onsager term of beliefs that a user's own rule makes."""
+    prior = job.model.prior()
+    if isinstance(prior, Prior) and has_own_rule(prior):
+        yield "response", 2
+    built_in = (Ansatz.variable_side, Survey.variable_side, Coupled.variable_side)
+    for ansatz in (detector.ansatz for detector in job.detectors):
+        if ansatz is not None and (has_own_belief(ansatz) or type(ansatz).variable_side not in built_in):
+            yield "response", 2
 
 
 def _of_subclasses(job: Job) -> Revisions:

@@ -76,8 +76,8 @@ def simulate(
         The precision of the samples.
     workers : int
         How many processes run the trials.
-    client : distributed.Client or str, optional
-        A Dask client, or its scheduler's address, to run them instead.
+    client : distributed.Client, cluster or str, optional
+        A Dask client, a cluster such as a `LocalCluster`, or a scheduler's address, to run them instead.
     store : path, optional
         A file that keeps finished trials, so that a rerun resumes or extends them.
     progress : bool
@@ -100,9 +100,9 @@ def simulate(
     (10000, True)
     """
     checks.check_instance("model", model, Model, "CDMA()")
-    ansatze = list(ansatze) if isinstance(ansatze, Iterator) else ansatze
+    ansatze = list(ansatze) if isinstance(ansatze, Iterator | np.ndarray) else ansatze
     cases = []
-    for point, varied in points(model, over or {}):
+    for point, varied in points(model, {} if over is None else over):
         check_size(varied)
         cases.append((point, varied, resolve(varied, ansatze)))
     if iterations is None:

@@ -135,9 +135,14 @@ def _on_one_pool(tasks: Iterator[Task], workers: int) -> Generator[Finished, Non
 
 
 def _on_dask(tasks: Iterator[Task], client: Any) -> Iterator[Finished]:
-    """`client` is a Dask client, or a scheduler's address."""
+    """`client` is a Dask client, a cluster, or a scheduler's address."""
     distributed = checks.import_extra("distributed", "cluster")
     with ExitStack() as stack:
+        client = getattr(client, "scheduler_address", client)
+        if not isinstance(client, str | distributed.Client):
+            raise ValueError(
+                f"client must be a Dask client, cluster or address, not {client!r}; for local processes pass workers="
+            )
         if isinstance(client, str):
             try:
                 client = stack.enter_context(distributed.Client(client, timeout=CONNECT_TIMEOUT, set_as_default=False))

@@ -16,6 +16,7 @@ from scipy import special
 
 from ..numerics import checks
 from ..numerics.arrays import Array
+from ..numerics.foreign import as_array
 from ..numerics.vector_tables import folded, joint_log_prior
 from ..priors import AnyPrior
 from .states import alphabet_of
@@ -31,7 +32,7 @@ CLOSED_FORMS = ("messages", "sample", "is_exact", "is_bitwise")
 def as_variables(values: Any) -> tuple[int, ...] | None:
     if values is None:
         return None
-    columns = np.asarray(values)
+    columns = as_array(values)
     if columns.ndim != 1 or columns.size == 0 or columns.dtype.kind not in "iu":
         raise ValueError(f"variables must list at least one column, as whole numbers, not {values!r}")
     if np.unique(columns).size < columns.size:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ..numerics import checks as argument_checks
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
+from ..numerics.foreign import as_array
 from ..priors import AnyPrior, Prior
 from ..priors.base import nearest
 from ..priors.bits import extrinsic_llr, with_bit_llr
@@ -39,7 +40,7 @@ class TannerGraph(NamedTuple):
     def of(cls, checks: Any) -> "TannerGraph":
         if isinstance(checks, TannerGraph):
             return checks
-        given: Any = checks if sparse.issparse(checks) else np.asarray(checks)
+        given: Any = checks if sparse.issparse(checks) else as_array(checks)
         if given.ndim != 2 or 0 in given.shape or given.dtype.kind not in "biuf":
             raise ValueError(f"checks must be a 0/1 matrix, checks × bits, not {given.dtype} of shape {given.shape}")
         matrix: Any = sparse.csr_array(given, dtype=float, copy=True)
@@ -66,7 +67,7 @@ def _as_graph(checks: Any) -> TannerGraph:
 
 
 def _as_columns(values: Any) -> Array:
-    columns = np.asarray(values)
+    columns = as_array(values)
     if columns.size and (columns.ndim != 1 or columns.dtype.kind not in "iu"):
         raise ValueError(f"punctured must list columns of checks, as whole numbers, not {values!r}")
     return read_only(np.unique(columns), np.int64)
@@ -158,7 +159,7 @@ class ParityChecks(SymbolFactor):
         array
             The same given the code, for every column of `checks`, punctured ones too.
         """
-        given = np.asarray(llr, float)
+        given = np.asarray(as_array(llr), float)
         if given.shape[-1:] != self._sent.shape or np.isnan(given).any():
             raise ValueError(f"llr must be free of NaN and shaped (…, {self._sent.size}); its shape is {given.shape}")
         words = given.reshape(-1, self._sent.size)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..numerics.foreign import as_array
 from .atomic import atomic_path, check_destination
 from .errors import FileError
 from .strict_json import to_json
@@ -75,7 +76,7 @@ def write_result(path: PathName, fields: Mapping[str, ArrayLike], *, inputs: Ite
 
 
 def _array(name: str, value: ArrayLike) -> Array:
-    values = np.asarray(value)
+    values = as_array(value)
     if values.dtype.kind not in NUMERIC_KINDS + "U":
         raise ValueError(f"{name} holds neither numbers nor text; leave it out")
     return values

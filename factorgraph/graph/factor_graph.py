@@ -14,8 +14,10 @@ from ..likelihoods import Gaussian, Likelihood
 from ..matrices import inputs
 from ..numerics import checks
 from ..numerics.arrays import Array
+from ..numerics.labels import labels_of
 from ..priors import AnyPrior, Binary, Prior, check_is_prior
 from ..priors.spike_and_slab import differs_by_symbol, for_symbols, of_symbol
+from . import alignment
 from .frames import Frames, leaves_rows_alone, log_weights_of
 from .nodes import FactorNode, VariableNode
 
@@ -84,6 +86,11 @@ class FactorGraph:
         has_rows = self.matrix.shape[-2] > 0
         if has_rows:
             observations = inputs.as_observations(self.observations)
+            if labels_of(self.matrix) or labels_of(observations):
+                alignment.check_aligned(
+                    alignment.of_problem(self.matrix, observations, self.prior, self.likelihood, self.factors)
+                )
+            inputs.check_observed(observations)
             observations, frame_shape = inputs.fit_observations(self.matrix.shape, observations)
         else:
             observations = self._no_observations()

@@ -12,6 +12,7 @@ from ..likelihoods.base import check_complex, is_by_part, is_plain_noise
 from ..likelihoods.correlated import covariance_for
 from ..likelihoods.field_probes import power_correction
 from ..likelihoods.gaussian import is_plain_gaussian
+from ..likelihoods.quantised import Quantised, check_are_values
 from ..likelihoods.rows import check_fit, side_of
 from ..matrices import inputs, out_of_core, whitening
 from ..matrices.base import Matrix, split_rows
@@ -19,6 +20,7 @@ from ..matrices.inputs import AnyMatrix
 from ..matrices.operator import COMPLEX_GAIN, Operator, real_coordinates
 from ..matrices.scaled_rows import with_scaled_rows
 from ..numerics.arrays import Array, Precision, as_pairs, in_precision
+from ..numerics.overrides import behaves_as
 from ..priors import AnyPrior, Binary, Constellation, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import check_alphabet
 from ..priors.constellation import axes_of
@@ -101,6 +103,8 @@ class Frames(NamedTuple):
         observed = _observe(matrix, operator, y, coordinate_power, side, _relative_rounding(matrix, observations))
         if not is_plain_gaussian(likelihood):
             observed = _with_stand_ins(observed, isinstance(likelihood, AdditiveNoise))
+            if behaves_as(likelihood, Quantised):
+                check_are_values(likelihood, observed.values)
         if _has_guessed_power(prior, likelihood):
             factors = power_correction(likelihood, observed.values, observed.side, observed.signal_power)
             powers = factors * powers

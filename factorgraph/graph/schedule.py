@@ -1,13 +1,14 @@
 """Who sends when."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, get_args
 
 import attrs
 import numpy as np
 
 from ..numerics import checks
 from ..numerics.arrays import Array, Field, Moments
+from ..numerics.foreign import as_array
 
 
 class Turn(NamedTuple):
@@ -98,7 +99,7 @@ class Schedule:
         Returns
         -------
         sequence of Turn
-            In the order in which they are taken.
+            In the order in which they are taken. A generator may yield them instead.
         """
         return FLOODING
 
@@ -230,6 +231,36 @@ class Residual(Sequential):
         variables = state.mean.shape[-1]
         residuals = changes.reshape(-1, variables, changes.shape[-1] // variables).sum(axis=(0, 2))
         return planned._replace(variables=[int(residuals.argmax())])
+
+
+def planned_turns(schedule: Schedule, factors: int, variables: int, iteration: int) -> Sequence[Turn]:
+    """What `turns` returns or yields, checked."""
+    turns = schedule.turns(factors, variables, iteration)
+    if turns is FLOODING:
+        return turns
+    name = f"{type(schedule).__name__}.turns"
+    if isinstance(turns, Turn) or not isinstance(turns, Iterable):
+        raise ValueError(f"{name} must return a list of turns, or yield them, not {turns!r}")
+    return [checked_turn(f"each of {name}", turn) for turn in turns]
+
+
+def checked_turn(name: str, turn: Turn) -> Turn:
+    """With nodes that can be read more than once."""
+    checks.check_instance(name, turn, Turn, 'Turn("factors", variables=[2])')
+    if turn.sender not in get_args(Turn.__annotations__["sender"]):
+        raise ValueError(f'a turn\'s sender must be "factors" or "variables", not {turn.sender!r}')
+    return Turn(turn.sender, _listed(turn.factors), _listed(turn.variables))
+
+
+def _listed(nodes: Iterable[int] | None) -> Sequence[int] | None:
+    if nodes is None or isinstance(nodes, Sequence):
+        return nodes
+    if not np.iterable(nodes):
+        raise ValueError(f"a turn names its nodes in a list; pass [{nodes}]")
+    indices = as_array(iter(nodes))
+    if indices.dtype.kind not in "iu":
+        raise ValueError(f"a turn names its nodes by their indices, not {indices!r}; for a mask use np.flatnonzero")
+    return list(indices.tolist())
 
 
 def sees_state(schedule: Schedule) -> bool:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from ..backends.batch import BatchState
 from ..backends.prediction import predicted_variance
+from ..graph.alignment import SYMBOLS, Argument, check_aligned
 from ..matrices import inputs
 from ..numerics.arrays import Array, Moments, as_pairs, take_frames
 from ..scheduler.blocks import Block
@@ -15,6 +16,8 @@ from .solution import Solution
 def predict(solution: Solution, mean: Array, new_rows: npt.ArrayLike) -> Moments:
     """`mean` is that of the symbols, (…, K)."""
     given = _checked(new_rows, mean.shape)
+    matrix = solution.backend.graph.matrix
+    check_aligned([Argument("matrix", matrix, (SYMBOLS,)), Argument("new_rows", given, (SYMBOLS,))])
     rows = np.atleast_2d(given)
     prediction = np.matvec(rows, mean)
     by_frame = inputs.flatten_frames(rows, mean.shape[:-1], own_axes=2)
@@ -32,9 +35,7 @@ def predict(solution: Solution, mean: Array, new_rows: npt.ArrayLike) -> Moments
 
 
 def _checked(new_rows: npt.ArrayLike, shape: tuple[int, ...]) -> Array:
-    rows: Array = new_rows.toarray() if sparse.issparse(new_rows) else np.asarray(new_rows)
-    if rows.dtype.kind not in "biufc":
-        raise ValueError(f"new_rows must be an array of numbers, not of {rows.dtype}")
+    rows: Array = new_rows.toarray() if sparse.issparse(new_rows) else inputs.as_numbers("new_rows", new_rows)
     frames = rows.shape[:-2]
     fit = all(own in (1, whole) for own, whole in zip(frames[::-1], shape[-2::-1], strict=False))
     if rows.shape[-1:] != shape[-1:] or len(frames) >= len(shape) or not fit:

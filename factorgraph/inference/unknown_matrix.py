@@ -10,11 +10,12 @@ import numpy.typing as npt
 
 from ..backends.summary import RunSettings
 from ..diagnostics.doubts import Doubt
-from ..graph import FactorGraph
+from ..graph import FactorGraph, alignment
 from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..matrices import inputs
 from ..numerics.arrays import Array, Moments, in_precision, object_array, put_frames, take_frames
+from ..numerics.labels import check_same_order, labels_of
 from ..pilots import UnknownMatrix
 from ..pilots.learning import Estimate, Link, newly_coloured, next_estimate, residuals_of, squared_sizes
 from ..pilots.locking import may_be_aliased, misfits_pilots
@@ -72,7 +73,16 @@ class MatrixLearner(Learner):
         if isinstance(prior, ContinuousPrior) and prior.is_learned:
             raise ValueError("with an unknown matrix the prior must be stated, since it alone fixes the matrix's scale")
         y = inputs.as_observations(observations)
+        alignment.check_aligned(
+            [
+                *alignment.of_problem(None, y, prior, likelihood, ()),
+                alignment.Argument("pilots", unknown.pilots, (None, alignment.SYMBOLS)),
+                alignment.Argument("where", unknown.where, (alignment.FRAMES,)),
+            ]
+        )
+        inputs.check_observed(y)
         blocks = Blocks.of(unknown, y, prior.is_complex)
+        _check_pilots_order(unknown.pilots, y, blocks)
         link = Link(blocks, NoiseRule.of(likelihood, blocks, pool), prior.power, prior.is_complex)
         self._link, self._estimate, self._is_level_guessed = start_of(link, unknown.varies)
         self.learns_noise = link.rule.learns is not Learns.NOTHING
@@ -269,6 +279,12 @@ class MatrixLearner(Learner):
         """(B, T, …) as (*leading axes, D, …)."""
         blocks = self._link.blocks
         return values[:, blocks.data_frames].reshape(*blocks.leading_shape, -1, *values.shape[2:])
+
+
+def _check_pilots_order(pilots: Array, y: Array, blocks: Blocks) -> None:
+    if len(labels_of(pilots)) == len(labels_of(y)) == 2:
+        at_pilots = labels_of(y)[0][blocks.pilot_frames]
+        check_same_order({"pilots.index": labels_of(pilots)[0], "observations.index": at_pilots}, "pilot frames")
 
 
 def _movement(link: Link, old: Estimate, new: Estimate) -> Array:

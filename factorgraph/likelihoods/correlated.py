@@ -6,6 +6,8 @@ import attrs
 import numpy as np
 
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
+from ..numerics.foreign import as_array
+from ..numerics.labels import check_same_order, labels_of
 from ..numerics.quadrature import log_normal
 from .base import AdditiveNoise
 from .gaussian import Gaussian, stated
@@ -18,13 +20,15 @@ ASYMMETRY = 1e-5
 def _as_covariance(values: Any) -> Array | None:
     if values is None:
         return None
-    matrix = np.asarray(values)
+    matrix = as_array(values)
     if matrix.dtype.kind not in "iufc" or matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.size:
         mend = "; for a level on each row use Gaussian(variances)" if matrix.ndim == 1 else ""
         raise ValueError(f"covariance must be numbers of shape (…, N, N), not {matrix.dtype} {matrix.shape}{mend}")
     if not np.isfinite(matrix).all():
         raise ValueError("covariance must be finite")
-    matrix = matrix.astype(np.result_type(matrix, float))
+    if len(labels := labels_of(matrix)) == 2:
+        check_same_order({"covariance.index": labels[0], "covariance.columns": labels[1]}, "rows")
+    matrix = read_only(matrix, np.result_type(matrix, float))
     roots = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))
     if np.any(np.abs(matrix - matrix.conj().mT) > ASYMMETRY * roots[..., None] * roots[..., None, :]):
         raise ValueError("covariance must equal its conjugate transpose: it is E[n·nᴴ]")
@@ -35,7 +39,7 @@ def _as_covariance(values: Any) -> Array | None:
         raise ValueError(
             f"covariance must be positive definite, but has the eigenvalue {least:.3g}; add some white noise to it"
         ) from None
-    return read_only(matrix, None)
+    return matrix
 
 
 @attrs.frozen(repr=False)

@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from ..numerics import checks
 from ..numerics.arrays import SAME_ARRAY, Array, T, log_sum, read_only
+from ..numerics.foreign import as_number, is_number
 from ..numerics.overrides import behaves_as
 from ..numerics.quadrature import Smoothed, log_normal
 from .base import AdditiveNoise, Likelihood
@@ -44,11 +45,12 @@ def stated(value: T | None, owner: object, name: str) -> T:
 
 def _variances(value: Any) -> Any:
     """A number stays one; anything longer becomes an array that cannot change."""
-    if value is None or not np.ndim(value):
-        return value
-    if np.asarray(value).dtype.kind not in "iuf":
-        raise ValueError(f"variance must hold real numbers, not {np.asarray(value).dtype}")
-    return read_only(value)
+    if value is None or is_number(value):
+        return as_number(value)
+    variances = read_only(value, None)
+    if variances.dtype.kind not in "iuf":
+        raise ValueError(f"variance must hold real numbers, not {variances.dtype}")
+    return read_only(variances)
 
 
 def _check_variances(_: object, __: object, value: Any) -> None:

@@ -6,6 +6,7 @@ import numpy.typing as npt
 
 from ..numerics import checks
 from ..numerics.arrays import Array, log_sum
+from ..numerics.foreign import as_array
 from ..numerics.quadrature import Smoothed, log_normal
 from .base import AdditiveNoise, Likelihood
 from .cavity import Cavity
@@ -52,7 +53,7 @@ class _Mixture(AdditiveNoise):
 
 
 def _floats(values: npt.ArrayLike | None) -> tuple[float, ...] | None:
-    return None if values is None else tuple(map(float, np.asarray(values).ravel().tolist()))
+    return None if values is None else tuple(map(float, as_array(values).ravel().tolist()))
 
 
 @attrs.frozen

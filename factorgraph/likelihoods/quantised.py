@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from ..numerics import checks
 from ..numerics.arrays import Array
+from ..numerics.foreign import as_array
 from ..numerics.quadrature import Smoothed
 from . import learning
 from .base import Likelihood
@@ -19,10 +20,14 @@ from .probit import smoothed_step
 NARROWEST_BIN = 1e-5
 #: Fewer probabilities than this are not worth loading the compiler for.
 LEAST_COMPILED = 2**14
+#: So many observations are searched for codes. Any numbers may be codes if there are this many, each seen so often.
+TESTED_FOR_CODES = 2**12
+LEAST_FOR_CODES = 32
+REPEATS_OF_A_CODE = 8
 
 
 def _as_thresholds(values: npt.ArrayLike) -> tuple[float, ...]:
-    thresholds = np.atleast_1d(values)
+    thresholds = np.atleast_1d(as_array(values))
     if thresholds.dtype.kind not in "iuf" or thresholds.ndim > 1 or not thresholds.size:
         raise ValueError(f"thresholds must be a list of real numbers, not {values!r}")
     if not np.isfinite(thresholds).all():
@@ -130,3 +135,26 @@ class Quantised(Likelihood):
     def __repr__(self) -> str:
         shown = list(self.thresholds) if len(self.thresholds) < 4 else f"<{len(self.thresholds)} thresholds>"
         return f"{type(self).__name__}({shown}, variance={self.variance})"
+
+
+def check_are_values(converter: Quantised, y: Array) -> None:
+    """Refuse observations that number their bins, as 0 and 1 do for signs, in place of lying in them."""
+    sample = y.flat[:TESTED_FOR_CODES]
+    levels = np.unique(sample)
+    count = len(converter.thresholds) + 1
+    if not 1 < levels.size <= count:
+        return
+    are_indices = np.isin(levels, np.arange(count)).all()
+    are_repeated = sample.size >= max(LEAST_FOR_CODES, REPEATS_OF_A_CODE * levels.size)
+    # Codes are in other units than the thresholds, so they crowd into an outer bin, or all into one.
+    bins = converter._bin(levels)  # noqa: SLF001
+    levels_by_bin = np.bincount(bins, minlength=count)
+    fullest = int(levels_by_bin.argmax())
+    is_crowded = levels_by_bin[fullest] > 1 and (fullest in (0, count - 1) or levels_by_bin[fullest] == levels.size)
+    if (are_indices or are_repeated) and is_crowded:
+        first, second = levels[bins == fullest][:2]
+        raise ValueError(
+            f"the observations take only {levels.size} values, yet {first:g} and {second:g} lie in the same bin of "
+            f"{converter!r}, so they look like codes; pass a value inside each one's bin, such as 2*y - 1 for signs "
+            "of 0 and 1, or np.r_[thresholds[0] - 1, thresholds][y] for the bins' indices"
+        )

@@ -4,6 +4,7 @@ import math
 import mmap
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..numerics.arrays import Array, Precision
+from ..numerics.foreign import as_array
+from ..numerics.labels import MisalignedError
 from .packed import PackedMatrix
 
 #: A NumPy or Dask array, a sparse matrix, a LinearOperator or a `PackedMatrix`. They share too little to narrow it.
@@ -26,6 +29,7 @@ ADJOINT_TOLERANCE = 1e-3
 NUMERIC_KINDS = "biufc"
 #: Floats of up to this many bits, half precision included, are worked on in single precision.
 SINGLE_PRECISION_BITS = 32
+PRODUCTS = ("matvec", "rmatvec", "matmat", "rmatmat")
 NOT_FINITE_REMEDY = "replace it, or drop its row"
 
 
@@ -47,9 +51,13 @@ def as_numbers(name: str, values: npt.ArrayLike) -> Array:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them, or mask their rows' observations instead")
     try:
-        array = np.asarray(values)
+        array = as_array(values)
+    except MisalignedError:
+        raise
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
+    if array.dtype == object and not array.ndim:
+        raise ValueError(f"{name} must be an array or a list of numbers, not a {type(values).__name__}")
     _check_numeric(name, array.dtype)
     return array
 
@@ -60,23 +68,38 @@ def _check_numeric(name: str, dtype: Precision) -> None:
 
 
 def as_observations(values: Any) -> Array:
-    """An array of finite numbers, which is a masked one only if some are missing."""
+    """An array of numbers, which is a masked one only if some are missing. See `check_observed` too."""
+    if type(values) is np.ndarray:
+        return as_numbers("observations", values)
     if is_dask(values):
         values = values.compute()
+    if isinstance(values, Iterator):
+        values = list(values)
     if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values):
         values = np.ma.stack([np.ma.asarray(item) for item in values])  # np.asarray would drop the masks.
     is_masked = np.ma.is_masked(values)
     filled = np.ma.filled(values, 0) if is_masked else values
     array = as_numbers("observations", filled)
-    check_finite("observations", array, "if it is missing, mask it: pass np.ma.masked_invalid(observations)")
     if is_masked:
         return np.ma.masked_array(array, np.ma.getmaskarray(values).copy())
     return array
 
 
+def check_observed(observations: Array) -> None:
+    """It comes after the check of labels, which a masked array no longer has."""
+    remedy = "if it is missing, mask it: pass np.ma.masked_invalid(observations)"
+    check_finite("observations", np.asarray(observations), remedy)
+
+
 def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
+    if type(matrix) is np.ndarray:
+        _check_numeric("matrix", matrix.dtype)
+        _check_matrix_shape(matrix.shape)
+        return matrix
     if hasattr(matrix, "pilots"):
         raise ValueError("an UnknownMatrix goes only to fg.infer; a graph needs a given matrix")
+    if hasattr(matrix, "matvec") and not isinstance(matrix, LinearOperator):
+        matrix = _as_scipy_operator(matrix)
     keeps_its_type = isinstance(matrix, PackedMatrix | LinearOperator) or sparse.issparse(matrix) or is_dask(matrix)
     if not keeps_its_type:
         matrix = as_numbers("matrix", matrix)
@@ -85,7 +108,25 @@ def as_matrix(matrix: AnyMatrix) -> AnyMatrix:
         return _in_row_blocks(matrix)
     if isinstance(matrix, LinearOperator):
         return _checked_operator(matrix)
-    return matrix
+    return _own_copy(matrix) if sparse.issparse(matrix) else matrix
+
+
+def _as_scipy_operator(operator: AnyMatrix) -> AnyMatrix:
+    """Of another library's, such as PyLops'."""
+    if not hasattr(operator, "shape"):
+        raise ValueError(f"matrix is a {type(operator).__name__} with matvec but no shape; give it a shape (N, K)")
+    products = {name: getattr(operator, name) for name in PRODUCTS if hasattr(operator, name)}
+    return LinearOperator(operator.shape, dtype=getattr(operator, "dtype", None), **products)
+
+
+def _own_copy(matrix: AnyMatrix) -> AnyMatrix:
+    """With each entry once. scipy sorts and merges a sparse matrix's entries in place, even to compare them."""
+    if matrix.ndim > 2:
+        raise ValueError(f"a sparse matrix must be (N, K), not {matrix.shape}; pass matrix.toarray()")
+    copy = matrix.copy()
+    if hasattr(copy, "sum_duplicates"):
+        copy.sum_duplicates()
+    return copy
 
 
 def _check_matrix_shape(shape: tuple[int, ...]) -> None:
@@ -140,7 +181,7 @@ def _with_true_dtype(operator: AnyMatrix, image: Array) -> AnyMatrix:
     is_misdeclared = operator.dtype is None or (np.iscomplexobj(image) and np.dtype(operator.dtype).kind != "c")
     if not is_misdeclared:
         return operator
-    products = {name: getattr(operator, name) for name in ("matvec", "rmatvec", "matmat", "rmatmat")}
+    products = {name: getattr(operator, name) for name in PRODUCTS}
     return LinearOperator(operator.shape, dtype=image.dtype, **products)
 
 

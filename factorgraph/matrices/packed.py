@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed
+from ..numerics.foreign import as_array
 from ..numerics.threads import in_threads, ranges, thread_count
 from . import packed_numpy
 from .packed_numpy import BYTE_BITS, BYTE_VALUES, COMPARED_ROWS, TILE_GROUPS, TILE_ROWS
@@ -100,7 +101,7 @@ class PackedMatrix:
         PackedMatrix
             Of the same shape, with s as its `scale`.
         """
-        array = np.asarray(matrix)
+        array = as_array(matrix)
         is_real_matrix = array.ndim in (2, 3) and array.size > 0 and not np.iscomplexobj(array)
         if not is_real_matrix or np.ptp(np.abs(array)) != 0:
             raise ValueError("matrix must be real, (N, K) or (B, N, K), with entries ±s for one s, to be packed")

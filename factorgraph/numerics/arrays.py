@@ -7,6 +7,9 @@ import attrs
 import numpy as np
 import numpy.typing as npt
 
+from .foreign import as_array
+from .labels import labels_of, with_labels
+
 Array: TypeAlias = npt.NDArray[Any]
 Precision: TypeAlias = np.dtype[Any]
 T = TypeVar("T")
@@ -76,9 +79,14 @@ def read_only(values: npt.ArrayLike, dtype: npt.DTypeLike | None = float) -> Arr
     >>> read_only([1, 2]), read_only([1, 2]).flags.writeable
     (array([1., 2.]), False)
     """
-    array = np.array(values, dtype=dtype)
+    if np.ma.is_masked(values):
+        raise ValueError("only observations may be masked; fill the masked entries of this array with .filled(value)")
+    given = as_array(values)
+    if given.dtype.kind == "c" and dtype is float and given.imag.any():
+        raise ValueError(f"real numbers are due here, and these are {given.dtype}")
+    array = np.array(given, dtype=dtype)
     array.flags.writeable = False
-    return array
+    return with_labels(array, labels_of(given))
 
 
 def probe_generator() -> np.random.Generator:

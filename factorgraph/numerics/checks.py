@@ -13,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .arrays import Array, T
+from .foreign import as_array
 
 LOOSEST_TOLERANCE = 1e-2
 
@@ -60,7 +61,7 @@ def check_number(name: str, value: object, low: float = -math.inf, high: float =
     """
     value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number, not {value!r}")
+        raise ValueError(f"{name} must be a finite number, not {value!r}{_how_to_unwrap(value)}")
     number = float(value)
     if number < low or (number == low and ends[0] == "("):
         raise ValueError(f"{name} must be {'above' if ends[0] == '(' else 'at least'} {low:g}, not {number:g}")
@@ -71,7 +72,13 @@ def check_number(name: str, value: object, low: float = -math.inf, high: float =
 def check_count(name: str, value: object, least: int = 1) -> None:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}{_how_to_unwrap(value)}")
+
+
+def _how_to_unwrap(value: object) -> str:
+    """The end of an error's text, for one number inside an array or a tensor."""
+    is_wrapped = getattr(value, "shape", None) in ((), (1,)) and not isinstance(value, np.generic)
+    return "; take the number out with .item()" if is_wrapped else ""
 
 
 def within(low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> Validator:
@@ -169,7 +176,7 @@ def learned_fields(owner: object) -> dict[str, bool]:
 
 def checked_return(owner: object, method: str, values: npt.ArrayLike, shape: tuple[int, ...]) -> Array:
     """What a user's method returned, or an error that names the class and the method."""
-    name, array = f"{type(owner).__name__}.{method}", np.asarray(values)
+    name, array = f"{type(owner).__name__}.{method}", as_array(values)
     if array.shape != shape:
         raise ValueError(f"{name} returned shape {array.shape} where {shape} was due; make it elementwise")
     if array.dtype.kind not in "fiub":

@@ -32,7 +32,7 @@ def _as_mask(values: Any) -> Array | None:
     mask = inputs.as_numbers("where", values)
     if not mask.ndim or not np.isin(mask, (0, 1)).all():
         raise ValueError("where must be a mask over the block's frames, true at the pilots' places, and not indices")
-    return read_only(mask != 0, bool)
+    return read_only(mask, bool)
 
 
 @attrs.frozen(repr=False)

@@ -7,6 +7,7 @@ import numpy.typing as npt
 from scipy import special
 
 from ..numerics.arrays import Array, Field, Moments, as_pairs, log_sum
+from ..numerics.foreign import as_array
 
 
 class Prior:
@@ -133,7 +134,7 @@ def coordinates(prior: Prior, dtype: npt.DTypeLike = float) -> Array:
 
 def nearest(prior: Prior, symbols: Array) -> Array:
     """The index of the point nearest to each symbol."""
-    return np.asarray(np.abs(np.asarray(symbols)[..., None] - prior.points).argmin(axis=-1))
+    return np.asarray(np.abs(as_array(symbols)[..., None] - prior.points).argmin(axis=-1))
 
 
 def grid_levels(prior: Prior) -> Array | None:

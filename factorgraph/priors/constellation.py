@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
+from ..numerics.foreign import as_array
 from ..numerics.overrides import behaves_as
 from . import layouts
 from .base import Prior, check_alphabet
@@ -20,7 +21,8 @@ POWERS_OF_TWO = [2**bits for bits in range(1, 13)]
 
 
 def _points(values: npt.ArrayLike) -> Array:
-    return read_only(values, complex if np.iscomplexobj(values) else float)
+    points = as_array(values)
+    return read_only(points, complex if np.iscomplexobj(points) else float)
 
 
 @attrs.frozen(repr=False, slots=False)
@@ -214,7 +216,7 @@ def _as_labels(labels: npt.ArrayLike, count: int) -> Array:
     bits = (count - 1).bit_length()
     due = f"labels must be {count} integers from 0 to {2**bits - 1}, or {count} rows of {bits} bits"
     try:
-        given = np.asarray(labels)
+        given = as_array(labels)
     except ValueError as error:
         raise ValueError(f"{due}, but its rows differ in length") from error
     if given.dtype.kind not in "biuf" or given.shape not in ((count,), (count, bits)):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..numerics.arrays import Array
+from ..numerics.foreign import as_array
 
 #: DVB-S2's radii of the further rings over that of the innermost, at code rate 3/4.
 RING_RATIOS = {16: (2.85,), 32: (2.84, 5.27)}
@@ -56,7 +57,7 @@ def cross(bits: Array) -> Array:
 
 
 def rings(order: int, ratios: float | Sequence[float]) -> Array:
-    radii = np.append(1, ratios)
+    radii = np.append(1, as_array(ratios))
     is_shaped = radii.dtype.kind in "iuf" and radii.size == len(RINGS[order])
     if not (is_shaped and np.isfinite(radii).all() and np.all(np.diff(radii) > 0)):
         raise ValueError(

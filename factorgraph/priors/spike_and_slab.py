@@ -8,6 +8,7 @@ from scipy import special
 
 from ..numerics import checks
 from ..numerics.arrays import SAME_ARRAY, Array, read_only
+from ..numerics.foreign import as_number, is_number
 from ..numerics.quadrature import log_normal
 from .continuous import ContinuousPrior, Posterior
 
@@ -25,9 +26,10 @@ class Slab(NamedTuple):
 
 
 def _number_or_array(value: Any) -> Any:
-    if np.ndim(value) == 0:
-        return value
-    if np.asarray(value).dtype.kind not in "biuf" or np.size(value) == 0:
+    if is_number(value):
+        return as_number(value)
+    value = read_only(value, None)
+    if value.dtype.kind not in "biuf" or value.size == 0:
         raise ValueError("density and variance must be real numbers, or arrays of them that are not empty")
     return read_only(value)
 

@@ -1,6 +1,6 @@
 """A problem, and all that is asked of the way to solve it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import ClassVar, TypeAlias
 
@@ -26,6 +26,8 @@ BackendChoice: TypeAlias = OneBackend | Sequence[OneBackend]
 
 def as_backend_choice(choice: BackendChoice) -> BackendChoice:
     """Checked, and with a list made a tuple."""
+    if isinstance(choice, Iterator):
+        choice = list(choice)
     if not isinstance(choice, list | tuple):
         _check_backend(choice)
         return choice

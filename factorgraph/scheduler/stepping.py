@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backends.convergence import settled, solved
-from ..graph import Turn
-from ..graph.schedule import SYMBOL_FACTORS, sees_state
-from ..numerics import checks
+from ..graph.schedule import SYMBOL_FACTORS, checked_turn, planned_turns, sees_state
 from ..numerics.arrays import Array
 from .request import Request
 from .run import Run
@@ -30,13 +28,12 @@ def half_steps(request: Request, run: Run) -> Iterator[Run]:
 
 
 def _rest_of_iteration(request: Request, run: Run) -> Iterator[Run]:
-    turns = request.schedule.turns(*request.graph.shape, run.running.iteration)
+    turns = planned_turns(request.schedule, *request.graph.shape, run.running.iteration)
     if run.position >= len(turns):
         raise ValueError(f"{type(request.schedule).__name__}.turns gave {len(turns)} half-steps, too few to go on")
     for turn in turns[run.position :]:
         if sees_state(request.schedule):
-            turn = request.schedule.next_turn(state_of(run), turn)
-            checks.check_instance("what next_turn returns", turn, Turn, 'Turn("factors", variables=[2])')
+            turn = checked_turn("what next_turn returns", request.schedule.next_turn(state_of(run), turn))
         run = run.after(turn, ends_iteration=run.position + 1 == len(turns))
         yield run
 

@@ -258,3 +258,34 @@ def test_bad_input():
 
     with pytest.raises(ValueError, match=r"Misshapen\.variable_side returned shape"):
         fg.infer(*problem(20, 5)[::2], ansatz=Misshapen())
+
+
+def tempered(field):
+    return fg.Field(field.field / 2, field.precision / 2)
+
+
+class TemperedSide(fg.BP):
+    def variable_side(self, prior, field, log_weights, between, controls):
+        return fg.Belief(prior.log_belief(tempered(field), log_weights))
+
+
+class TemperedBelief(fg.BP):
+    def log_belief(self, prior, field, log_weights):
+        return prior.log_belief(tempered(field), log_weights)
+
+
+@allows(Doubt.SMALL_MATRIX, Doubt.STRUCTURED_MATRIX)
+@pytest.mark.parametrize("name", ["bpsk", "psk8"])
+def test_a_belief_that_gives_no_response_gets_the_right_onsager_term(name):
+    """The edges need no such term. With the right one the gap to them falls as 1/√N, here to a quarter."""
+    prior = fg.Constellation.named(name)
+    options = {"prior": prior, "likelihood": TRUE, "max_iterations": 4, "tolerance": 0}
+    gaps = []
+    for rows, frames in ((16, 16), (256, 1)):
+        matrix, _, y = channel(rows, rows // 2, prior, 0.25, frames)
+        edges = fg.infer(matrix, y, ansatz=TemperedBelief(), backend="edges", **options)
+        dense = [
+            fg.infer(matrix, y, ansatz=kind(), backend="dense", **options) for kind in (TemperedSide, TemperedBelief)
+        ]
+        gaps.append(np.array([np.sqrt(np.mean(np.abs(result.mean - edges.mean) ** 2)) for result in dense]))
+    assert np.all(gaps[1] < gaps[0] / 2)

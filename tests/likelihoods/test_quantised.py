@@ -148,3 +148,21 @@ def test_the_noise_before_the_converter_is_learned():
 def test_bad_thresholds(thresholds, text):
     with pytest.raises(ValueError, match=text):
         fg.Quantised(thresholds, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("thresholds", "codes"),
+    [([0], [0, 1]), ([0], [False, True]), ([0], [1, 2]), ([0], [0, 255]), ([-1, 0, 1], [0, 1, 2, 3])],
+    ids=str,
+)
+def test_codes_are_not_taken_for_values_in_their_bins(thresholds, codes):
+    matrix, symbols, y = problem(200, 8, variance=0.002)
+    matrix, y = 4 * matrix, 4 * y
+    converter = fg.Quantised(thresholds, 0.032)
+    indices = np.digitize(y, thresholds)
+    coded = np.array(codes)[indices]
+    for given in (coded, coded + 1j * coded, np.ma.masked_array(coded, np.arange(200) < 3)):
+        with pytest.raises(ValueError, match=r"look like codes.*np\.r_\[thresholds\[0\] - 1, thresholds\]\[y\]"):
+            fg.infer(matrix, given, likelihood=converter)
+    for values in (np.r_[thresholds[0] - 1, thresholds][indices], y, np.floor(2 * y) / 2):
+        assert np.array_equal(fg.infer(matrix, values, likelihood=converter).estimate, symbols)

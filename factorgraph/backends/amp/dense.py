@@ -83,7 +83,9 @@ class Dense(Backend):
 
     def onsager(self, messages: Messages, variance: Array) -> Array:
         """The Onsager term's coefficient A²·∂m/∂h, which by Bayes' rule is X."""
-        return variance
+        if self.input.is_bayesian:
+            return variance
+        return self.operator.field_variance(self.input.response(messages.field))
 
     def forward(self, m: Array) -> Array:
         """A·m, as a new array. The first m is usually zero, which needs no pass over the matrix."""
