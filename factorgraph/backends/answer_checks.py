@@ -34,10 +34,13 @@ def too_noisy(output: OutputChannel, state: BatchState) -> Array:
 
 def leaves_signal(output: OutputChannel, symbols: InputChannel, state: BatchState, false_alarm: float) -> Array:
     """Which frames have come to rest with a residual that still points along some column."""
-    field, belief, _, tuning, *_ = state.messages
+    field, belief, cavity, tuning, *_ = state.messages
     if tuning is None:
         return NO_FRAMES
     misfit = 1.0 if tuning.misfit is None else tuning.misfit[:, 0]
+    if tuning.misfit is None and output.fixed_noise is not None:  # That level was not fitted to the residuals either.
+        slope = output.slope(cavity, tuning, None).mean(axis=1)
+        misfit = tuning.residual_power[:, 0] * slope
     is_above_rounding = tuning.residual_power > take_frames(output.observed.negligible_power, state.numbers)
     is_at_rest = runs.is_nearly_at_rest(state.change, symbols.power)
     return np.asarray(

@@ -104,6 +104,13 @@ class Summary:
         """Whether the columns overlap more than independent ones would, on average or in some pair."""
         return coherence.coherence(self.operator)
 
+    @property
+    def is_structured(self) -> Array:
+        """The same, with enough certainty for a warning."""
+        if self.columns >= LEAST_LARGE_COLUMNS or not self.is_coherent.any():
+            return self.is_coherent
+        return np.asarray(self.is_coherent & coherence.is_beyond_chance(self.operator))
+
     @cached_property
     def starts_coherent(self) -> Array:
         """The same of the first few columns on average, which is far cheaper."""

@@ -132,15 +132,20 @@ class OutputChannel:
         if self.likelihood.is_learned:
             return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
         # Only a hard constraint has a flat top. A field that rounding alone keeps off the edge is on it.
-        rounding = np.sqrt(self.observed.signal_power * np.finfo(y.dtype).eps)
-        either_side = field[..., None] + rounding[..., None] * np.array([-1, 1])
-        below, above = np.moveaxis(self.log_likelihoods(either_side), -1, 0)
+        below, above = self._on_either_side(field)
         explained = (below == above) & np.isfinite(below)
         ruled_out = np.isneginf(below) | np.isneginf(above)
         present = self.observed.present
         if present is None:
             return explained, ruled_out
         return explained | ~present, ruled_out & present
+
+    def _on_either_side(self, field: Array) -> tuple[Array, Array]:
+        """ln P(y | field) just below and just above a field (B, N), as far as rounding may have moved it."""
+        rounding = np.sqrt(self.observed.signal_power * np.finfo(self.observed.values.dtype).eps)
+        either_side = field[..., None] + rounding[..., None] * np.array([-1, 1])
+        below, above = np.moveaxis(self.log_likelihoods(either_side), -1, 0)
+        return below, above
 
     def tune(self, sample: Cavity, previous: Likelihood | None, floor: float, controls: Parameters) -> TunedAnsatz:
         """Learn the likelihood from a sample of rows or of quadrature nodes, and tune the ansatz on it."""
@@ -176,7 +181,9 @@ class OutputChannel:
         typical_a_row = typical / np.maximum(np.ravel(observed.rows_present), 1)
         deviations = drawn - typical_a_row[:, None, None]
         standard_deviation = np.sqrt(observed.total(deviations**2).mean(axis=1))
-        shortfall = typical - observed.total(self.log_likelihoods(field))
+        # A field on the edge of a hard constraint, as a sum of an even number of signs may be, breaks nothing.
+        fit = np.maximum(self.log_likelihoods(field), np.maximum(*self._on_either_side(field)))
+        shortfall = typical - observed.total(fit)
         return np.asarray(shortfall > UNLIKELY_DEVIATIONS * standard_deviation + UNLIKELY_NATS)
 
     def fitted(self, tuning: Tuning, variance: Array) -> Array:

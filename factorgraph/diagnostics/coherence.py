@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..matrices.inputs import AnyMatrix
@@ -11,6 +12,7 @@ from ..matrices.packed import largest_overlaps
 from ..matrices.signs import SignMatrix
 from ..numerics.arrays import Array, in_precision, probe_generator
 from ..numerics.threads import in_threads, ranges
+from .false_alarms import WARNING_OF_A_BATCH
 
 #: The quick test takes the overlaps among this many columns.
 QUICK_TEST_COLUMNS = 12
@@ -76,6 +78,23 @@ def coherence(operator: Operator) -> Array:
     pieces = [operator.take(piece) for piece in ranges(frames, max(PIECE // entries_a_frame, 1))]
     results = in_threads(test, pieces) if operator.is_array else [test(piece) for piece in pieces]
     return np.concatenate(results)
+
+
+def is_beyond_chance(operator: Operator) -> Array:
+    """Whether a few columns overlap as independent ones hardly ever do, in a frame or in all frames together.
+
+    Among few pairs the mean overlap has a long tail, so `coherence` flags one such matrix in a thousand.
+    """
+    cosines = _cosines(operator, slice(None))
+    frames, columns, _ = cosines.squares.shape
+    freedom = cosines.parts * columns * (columns - 1) / 2
+    spare_rows = np.maximum(operator.rows_present - (1.5 if cosines.parts == 1 else 1), 0)
+    # Bartlett's statistic, which for independent entries is χ². Each pair stands twice among the squares.
+    logs = np.log1p(-np.minimum(cosines.squares.astype(float), 1 - ORTHOGONAL))
+    statistic = -logs.sum(axis=(1, 2)) / 2 * cosines.parts * spare_rows
+    alone = special.chdtrc(freedom, statistic) < WARNING_OF_A_BATCH / frames
+    together = special.chdtrc(frames * freedom, statistic.sum()) < WARNING_OF_A_BATCH
+    return np.asarray(alone | together | _have_close_pair(cosines, operator))
 
 
 def has_orthogonal_columns(operator: Operator) -> bool:

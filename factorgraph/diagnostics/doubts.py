@@ -9,6 +9,7 @@ from ..numerics.arrays import Array
 #: A mask that holds for every frame.
 ALL_FRAMES = np.ones(1, bool)
 NO_FRAMES = np.zeros(1, bool)
+LEAVE_THE_CHOICE = "call fg.infer with no ansatz, damping, schedule or backend"
 TRUST_THE_SIGNS = "trust the signs more than the sizes"
 
 
@@ -50,7 +51,7 @@ class Overconfidence(NamedTuple):
 
     def with_signal_left(self, frames: Array) -> Doubt:
         return Doubt(
-            frames, "the residuals still hold part of the signal, so some sure symbols are wrong", self._remedy
+            frames, "the residuals still hold part of the signal, so some sure symbols may be wrong", self._remedy
         )
 
     @property
@@ -60,5 +61,5 @@ class Overconfidence(NamedTuple):
     @property
     def _remedy(self) -> str:
         if not self.is_default_run:
-            return "name no ansatz, schedule or backend in fg.infer"
+            return LEAVE_THE_CHOICE
         return "trust the means more than the variances" if self.is_continuous else TRUST_THE_SIGNS

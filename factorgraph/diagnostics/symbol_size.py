@@ -2,7 +2,7 @@
 
 Under the right prior the residual y − A·m points along A·m only by as much as the beliefs are unsure. A frame's
 *projection* is three numbers, each over the noise variance: a lower and an upper bound on how far (y − A·m)·A·m exceeds
-that, and |A·m|², which is the variance of the excess.
+that, and the variance of the excess, which for sure beliefs is |A·m|².
 """
 
 import numpy as np
@@ -19,8 +19,11 @@ def projection_of_field(field: Field, belief: Moments) -> Array:
     """(B, 3), from the messages, in which h − Γ·m is the residual's correlation with each column."""
     h, gamma = field
     own_field = gamma * belief.mean
-    excess = np.vecdot(belief.mean, h - own_field) - np.sum(gamma * belief.variance, axis=1)
-    return np.array([excess, excess, np.vecdot(belief.mean, own_field)], float).T
+    expected = gamma * belief.variance
+    excess = np.vecdot(belief.mean, h - own_field) - expected.sum(axis=1)
+    # An unsure mean moves with the noise, which by Stein's identity adds the second term.
+    variance = np.vecdot(belief.mean, own_field) + np.vecdot(expected, expected)
+    return np.array([excess, excess, variance], float).T
 
 
 def projection_of_residual(y: Array, u: Array, most_expected: Array | float, noise: Array) -> Array:

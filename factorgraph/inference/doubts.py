@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..ansatz.replicas import is_two_sided
 from ..backends import Backend
 from ..backends.batch import BatchState
 from ..backends.mcmc.choice import FEW_TERMS_REASON, has_few_terms
 from ..backends.normal_equations import LEAST_NOISE
-from ..channels import OutputChannel
 from ..diagnostics.clipping import MOST_VALUES, clipped_share
 from ..diagnostics.doubts import ALL_FRAMES, Doubt
 from ..diagnostics.runs import LEAST_STALLED_ITERATIONS
@@ -20,7 +18,7 @@ from ..likelihoods.gaussian import is_plain_gaussian
 from ..numerics.arrays import Array, take_frames
 from ..numerics.checks import loose_tolerance
 from ..scheduler.blocks import Block
-from . import model_checks
+from . import model_checks, remedies
 from .colour import GivenFrames, has_coloured_residuals
 from .noise_covariance import can_learn_unasked
 from .outer_loop import Learner
@@ -55,13 +53,14 @@ def _merged(doubts: Sequence[Doubt]) -> list[Doubt]:
 
 
 def _of_marginals(solution: Solution) -> Iterator[Doubt]:
-    yield from _of_noise(solution)
+    of_backends = [doubt for backend in solution.backends for doubt in _of_backend(solution, backend)]
+    is_unsuited = any(doubt.frames.any() for doubt in of_backends)
+    yield from _of_noise(solution, is_unsuited)
     yield from _of_prior(solution)
     yield from doubts_of_slab(solution)
-    for backend in solution.backends:
-        yield from _of_backend(solution, backend)
+    yield from of_backends
     if solution.summary.settings.tolerance > 0:
-        yield from _of_convergence(solution)
+        yield from _of_convergence(solution, is_unsuited)
 
 
 def _of_one_solution(solution: Solution) -> Iterator[Doubt]:
@@ -69,18 +68,27 @@ def _of_one_solution(solution: Solution) -> Iterator[Doubt]:
     finding = f"{name} seeks one solution, so its means and LLRs are not posterior marginals"
     yield Doubt(ALL_FRAMES, finding, "use the estimate alone")
     finding = f"no convergence in {solution.iterations.max()} iterations on an estimate that explains every observation"
-    yield Doubt(~solution.converged, finding, "there may be none, or the search may have been too quick")
+    yield Doubt(
+        ~solution.converged,
+        finding,
+        "there may be none; if there is, a slower course may find it, such as a lower rate of Coupled",
+    )
 
 
-def _of_noise(solution: Solution) -> Iterator[Doubt]:
+def _of_noise(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
+    """`is_unsuited` says that a backend has doubts of its own."""
+
     def tested(test: Callable[[Backend, BatchState], Array]) -> Array:
         return solution.gather(lambda block, state: test(block.backend, state))
 
-    guess = "leave the level out, or name ansatz=RS() to take it as a guess"
-    mixture = "try likelihood=GaussianMixture(), or --noise mixture"
+    mixture = remedies.with_any_backend(solution, "try likelihood=GaussianMixture(), or --noise mixture")
     if not solution.backend.output.likelihood.is_learned:
+        guess = remedies.against_wrong_level(solution)
+        cause = "the backend may have failed; if not, " if is_unsuited else ""
         larger = "the residuals are far larger than the stated noise"
-        yield Doubt(tested(model_checks.is_too_noisy), larger, f"{guess}; or check prior", blames_stated_noise=True)
+        yield Doubt(
+            tested(model_checks.is_too_noisy), larger, f"{cause}{guess}; or check prior", blames_stated_noise=True
+        )
         yield Doubt(
             tested(model_checks.is_too_quiet),
             "the residuals are far smaller than the stated noise",
@@ -94,16 +102,15 @@ def _of_noise(solution: Solution) -> Iterator[Doubt]:
         blames_stated_noise=True,
     )
     frozen = "the beliefs are sure of symbols that do not fit the likelihood, so some of them may be wrong"
-    yield Doubt(tested(model_checks.is_sure_of_the_unlikely), frozen, "check it, or try another ansatz or damping")
+    yield Doubt(tested(model_checks.is_sure_of_the_unlikely), frozen, "check its parameters, or let it learn them")
     yield Doubt(tested(model_checks.has_outlier), "some residuals are far too large for Gaussian noise", mixture)
     yield from _of_clipping(solution)
     if _shares_a_matrix_under_white_noise(solution) and has_coloured_residuals(
         GivenFrames(solution.backend.graph), solution
     ):
         finding = "the residuals are coloured: the noise is correlated between the rows, or of unequal levels"
-        yield Doubt(
-            ALL_FRAMES, finding, "pass pool=True and no likelihood, or --noise correlated, to learn its covariance"
-        )
+        remedy = "to learn its covariance, pass likelihood=CorrelatedGaussian() and pool=True, or --noise correlated"
+        yield Doubt(ALL_FRAMES, finding, remedy)
 
 
 def _of_clipping(solution: Solution) -> Iterator[Doubt]:
@@ -129,7 +136,8 @@ def _of_clipping(solution: Solution) -> Iterator[Doubt]:
 
     if solution.gather(has_noise).any():
         finding = f"{share:.0%} of the observations are the largest or the smallest, as if a converter had clipped them"
-        yield Doubt(ALL_FRAMES, finding, "state its thresholds with likelihood=Quantised(…), or mask those samples")
+        converter = remedies.with_any_backend(solution, "state its thresholds with likelihood=Quantised(…)")
+        yield Doubt(ALL_FRAMES, finding, f"{converter}; or mask those samples")
 
 
 def _shares_a_matrix_under_white_noise(solution: Solution) -> bool:
@@ -181,7 +189,7 @@ def _of_backend(solution: Solution, backend: Backend) -> Iterator[Doubt]:
         yield doubt._replace(frames=doubt.frames & solution.answered_by(backend))
 
 
-def _of_convergence(solution: Solution) -> Iterator[Doubt]:
+def _of_convergence(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
     def growth_of(block: Block, state: BatchState) -> Array:
         has_unsettled = state is block.run.last and not block.run.settled.all()
         return stability(block.backend, state) if has_unsettled else np.zeros(1)
@@ -192,16 +200,10 @@ def _of_convergence(solution: Solution) -> Iterator[Doubt]:
     finding = f"no convergence in {solution.iterations.max()} iterations"
     growth = solution.gather(growth_of)
     unstable = unsettled & (growth > 1) & (solution.iterations >= LEAST_STALLED_ITERATIONS)
-    yield Doubt(unsettled & ~unstable, finding, "allow more iterations, or try damping")
+    yield Doubt(unsettled & ~unstable, finding, remedies.against_slowness(solution))
     if unstable.any():
         size = f"λ = {np.median(growth[unstable]):.3g} > 1"
-        finding += f", because the fixed point is unstable ({size}: replica symmetry is broken)"
-        yield Doubt(unstable, finding, _against_instability(solution.backend.output))
-
-
-def _against_instability(output: OutputChannel) -> str:
-    if is_two_sided(output.ansatz):
-        return "try other parameters of the ansatz, such as a lower parisi, or ansatz=RS() to mend the noise level"
-    if output.trusts:
-        return "more iterations will not help; try ansatz=RS() to mend the noise level, or ansatz=Survey()"
-    return "more iterations will not help; check the likelihood and the prior, or try ansatz=Resummed() or Survey()"
+        finding += f", because the fixed point is unstable ({size})"
+        is_too_noisy = solution.gather(lambda block, state: model_checks.is_too_noisy(block.backend, state))
+        remedy = remedies.against_instability(solution, bool(np.any(is_too_noisy & unstable)), is_unsuited)
+        yield Doubt(unstable, finding, remedy)

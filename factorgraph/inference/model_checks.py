@@ -8,8 +8,8 @@ from ..backends.batch import BatchState
 from ..backends.normal_equations import LEAST_NOISE
 from ..diagnostics import residuals, runs, symbol_size
 from ..diagnostics.doubts import NO_FRAMES
-from ..likelihoods import Gaussian
-from ..numerics.arrays import Array, as_index, take_frames
+from ..likelihoods.gaussian import is_plain_gaussian
+from ..numerics.arrays import Array, Field, as_index, take_frames
 
 #: A stated level below this many times the least that a backend works at means "no noise", and cannot be too high.
 ABOVE_LEAST_NOISE = 100
@@ -53,7 +53,7 @@ def is_sure_of_the_unlikely(backend: Backend, state: BatchState) -> Array:
 
 
 def has_offset(backend: Backend, state: BatchState) -> Array:
-    if not isinstance(backend.output.likelihood, Gaussian) or backend.is_linear or state.messages.tuning is None:
+    if not is_plain_gaussian(backend.output.likelihood) or backend.is_linear or state.messages.tuning is None:
         return NO_FRAMES
     observed = backend.output.observed
     return residuals.has_offset(
@@ -66,7 +66,7 @@ def has_offset(backend: Backend, state: BatchState) -> Array:
 
 
 def has_outlier(backend: Backend, state: BatchState) -> Array:
-    if not isinstance(backend.output.likelihood, Gaussian) or state.messages.tuning is None:
+    if not is_plain_gaussian(backend.output.likelihood) or state.messages.tuning is None:
         return NO_FRAMES
     # Rounding, and rows that are still uncertain, are no outliers.
     allowance = take_frames(backend.output.observed.negligible_power, state.numbers)[:, 0]
@@ -78,13 +78,13 @@ def has_outlier(backend: Backend, state: BatchState) -> Array:
 
 def size_projection(backend: Backend, state: BatchState) -> Array:
     """What `symbol_size` tests, (B, 3) or (1, 3); zeros for a frame that has no say."""
-    field, belief, (u, X), tuning, _, sums, _ = state.messages
+    _, belief, (u, X), tuning, _, sums, _ = state.messages
     if tuning is None or backend.is_linear or not backend.input.is_bayesian:
         return np.zeros((1, 3))
     observed = take_frames(backend.output.observed, as_index(state.numbers))
     y = observed.values
     if sums is None:
-        projection = symbol_size.projection_of_field(field, belief)
+        projection = symbol_size.projection_of_field(_linearised_field(backend, state), belief)
     elif backend.input.is_continuous and backend.output.likelihood.is_learned:
         return np.zeros((1, 3))  # Symbols of another size pass for more or less noise.
     elif backend.output.is_gaussian and tuning.noise_variance is not None:
@@ -100,6 +100,16 @@ def size_projection(backend: Backend, state: BatchState) -> Array:
         has_a_say |= np.vecdot(y, y) < TOO_WEAK * y.shape[1] * observed.signal_power[:, 0]
     has_a_say = has_a_say & ~is_too_noisy(backend, state) & ~is_too_quiet(backend, state)
     return np.where(has_a_say[:, None], projection, 0)
+
+
+def _linearised_field(backend: Backend, state: BatchState) -> Field:
+    """With h = Aᵀg + Γ·m. Sums over the edges give that only where g is linear."""
+    field, belief, cavity, tuning, *_ = state.messages
+    if backend.output.is_gaussian or not backend.takes_turns:
+        return field
+    own = backend.take(state.numbers)
+    score, _ = own.output(cavity, tuning)
+    return field._replace(field=own.operator.adjoint(score.value) + field.precision * belief.mean)
 
 
 def _residuals(backend: Backend, state: BatchState) -> Array:

@@ -30,7 +30,7 @@ class InferenceWarning(UserWarning):
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=InferenceWarning):
     ...     fg.infer([[1.0], [1.0]], [0.9, 1.2], backend="edges", max_iterations=1).warnings
-    ('no convergence in 1 iterations; allow more iterations, or try damping',)
+    ('no convergence in 1 iterations; allow more with max_iterations, or try damping=0.5',)
     """
 
 

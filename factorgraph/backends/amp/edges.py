@@ -113,7 +113,7 @@ class Edges(Backend):
         if summary.is_loaded and summary.is_small:
             yield self.overconfidence(summary).at_size(summary.rows, summary.columns)
         else:
-            yield self.overconfidence(summary).on_structure(summary.is_coherent)
+            yield self.overconfidence(summary).on_structure(summary.is_structured)
 
     def _edges(self, turn: Turn) -> tuple[Array, Array]:
         """A turn's rows and real columns."""

@@ -198,7 +198,7 @@ class Covariance(OnNormalEquations):
         if self._is_too_loaded(summary):
             yield self.overconfidence(summary).at_size(summary.rows, summary.columns)
         elif not self.input.is_continuous:
-            yield self.overconfidence(summary).on_structure(summary.is_coherent)
+            yield self.overconfidence(summary).on_structure(summary.is_structured)
 
     def _is_exact(self, summary: Summary) -> bool:
         """Under Gaussian noise it is, if a continuous prior is Gaussian or the columns are orthogonal."""
