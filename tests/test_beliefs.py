@@ -132,8 +132,7 @@ def test_other_noise_on_a_small_matrix():
         assert any("overconfident" in text for text in fg.infer(matrix, y, max_iterations=3, **options).warnings)
 
 
-# A frame may be still on its way; the doubt of its prior is a false alarm.
-@allows(Doubt.NO_CONVERGENCE, Doubt.SYMBOL_SIZE)
+@allows(Doubt.NO_CONVERGENCE)  # A frame may be still on its way.
 @pytest.mark.parametrize("stated", [None, 0.05])
 def test_an_overloaded_perceptron(stated):
     matrix, symbols, y = stacked(IsingLinearPerceptron(weights=400, examples=196, noise_variance=0.05), 40)

@@ -236,8 +236,7 @@ def test_forms_of_the_same_input():
     assert np.array_equal(fg.infer(signs > 0, y).mean, fg.infer((signs > 0).astype(float), y).mean)
 
 
-# The doubt of the prior is a false alarm, on one frame of 20×1.
-@allows(Doubt.SMALL_MATRIX, Doubt.NO_CONVERGENCE, Doubt.SYMBOL_SIZE)
+@allows(Doubt.SMALL_MATRIX, Doubt.NO_CONVERGENCE)
 @pytest.mark.parametrize("backend", ["auto", "edges", *FAST])
 @pytest.mark.parametrize("shape", [(120, 30), (20, 1), (20, 30)])
 @pytest.mark.parametrize("shared", [True, False])

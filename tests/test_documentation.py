@@ -39,7 +39,6 @@ DOUBTS = {
     "factorgraph.ansatz.coupled": [Doubt.ONE_SOLUTION],
     "factorgraph.inference.scheduler": [Doubt.SMALL_MATRIX],
     "factorgraph.scheduler.snapshot": [Doubt.SMALL_MATRIX],
-    "factorgraph_models.ilp": [Doubt.FROZEN],
     "factorgraph_models.mimo": [Doubt.SMALL_MATRIX],
     "factorgraph_models.storage": [Doubt.ONE_SOLUTION],
     "docs/architecture.md": [Doubt.SMALL_MATRIX],

@@ -137,7 +137,7 @@ def _of_clipping(solution: Solution) -> Iterator[Doubt]:
     if solution.gather(has_noise).any():
         finding = f"{share:.0%} of the observations are the largest or the smallest, as if a converter had clipped them"
         converter = remedies.with_any_backend(solution, "state its thresholds with likelihood=Quantised(…)")
-        yield Doubt(ALL_FRAMES, finding, f"{converter}; or mask those samples")
+        yield Doubt(ALL_FRAMES, finding, f"mask those samples, or {converter}")
 
 
 def _shares_a_matrix_under_white_noise(solution: Solution) -> bool:
@@ -154,14 +154,16 @@ def _of_prior(solution: Solution) -> Iterator[Doubt]:
     is_continuous = solution.backend.input.is_continuous
     projections = solution.gather(lambda block, state: model_checks.size_projection(block.backend, state))
     example = "" if is_continuous else ", as in Constellation([0, 1]),"
+    # Only Gaussian noise has been tested on its own, and a wrong level of any other passes for another size.
+    also = "" if solution.backend.output.is_gaussian else ", or else the likelihood's parameters"
     yield Doubt(
         has_wrong_size(projections, graph.shape[0]),
         "the observations call for symbols of another size than the prior's",
-        f"check prior{example} and the matrix's scale",
+        f"check prior{example} and the matrix's scale{also}",
     )
     if solution.backend.is_blind_to_sign:
         finding = "neither the likelihood nor the prior tells b from −b, so the symbols are known only up to their sign"
-        yield Doubt(ALL_FRAMES, finding, "fix it by a symbol that you know")
+        yield Doubt(ALL_FRAMES, finding, "multiply them by the sign that makes a known symbol right")
     symbols = graph.shape[1] * solution.frames if solution.summary.settings.pool else graph.shape[1]
     if is_continuous and graph.prior.is_learned and symbols < FEWEST_TO_LEARN_FROM:
         finding = f"too few symbols ({symbols}) to learn the prior from"
@@ -200,10 +202,13 @@ def _of_convergence(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
     finding = f"no convergence in {solution.iterations.max()} iterations"
     growth = solution.gather(growth_of)
     unstable = unsettled & (growth > 1) & (solution.iterations >= LEAST_STALLED_ITERATIONS)
-    yield Doubt(unsettled & ~unstable, finding, remedies.against_slowness(solution))
+    slow = unsettled & ~unstable
+    is_too_noisy = solution.gather(lambda block, state: model_checks.is_too_noisy(block.backend, state))
+    # A backend that does not suit the matrix leaves large residuals under any noise.
+    is_too_noisy = is_too_noisy & (not is_unsuited)
+    yield Doubt(slow, finding, remedies.against_slowness(solution, bool(np.any(is_too_noisy & slow))))
     if unstable.any():
         size = f"λ = {np.median(growth[unstable]):.3g} > 1"
         finding += f", because the fixed point is unstable ({size})"
-        is_too_noisy = solution.gather(lambda block, state: model_checks.is_too_noisy(block.backend, state))
         remedy = remedies.against_instability(solution, bool(np.any(is_too_noisy & unstable)), is_unsuited)
         yield Doubt(unstable, finding, remedy)

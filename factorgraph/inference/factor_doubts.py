@@ -14,8 +14,8 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ..backends.amp.wide import is_large_in_real_terms
 from ..backends.base import ImpossibleError
+from ..backends.large_system import is_large_in_real_terms
 from ..backends.summary import Summary
 from ..diagnostics.doubts import ALL_FRAMES, TRUST_THE_SIGNS, Doubt
 from ..factors.base import size_of

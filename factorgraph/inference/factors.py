@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from ..backends.amp.wide import WideDense, is_large_in_real_terms
 from ..backends.convergence import DEFAULT_TOLERANCE
 from ..backends.no_rows import NoRows
 from ..backends.state_tables import are_unresolved, is_sampler
-from ..backends.summary import Summary
 from ..diagnostics.doubts import Doubt
 from ..factors.base import SymbolFactor
 from ..factors.exchange import FactorExchange, change_of_beliefs
@@ -18,7 +16,7 @@ from ..graph.factor_graph import with_prior
 from ..numerics.arrays import Array, damp
 from ..priors import AnyPrior
 from ..scheduler.factor_turns import check_follows_bayes, with_learned_density
-from ..scheduler.request import AUTO, BackendChoice, Request
+from ..scheduler.request import Request
 from .factor_doubts import doubts_of_factors, whole_graph_is_forest
 from .factor_enumeration import can_enumerate, check_may_enumerate, enumerated
 from .outer_loop import FactorsLearned, Learner
@@ -64,7 +62,8 @@ class FactorLearner(Learner):
         self._is_forest = whole_graph_is_forest(request, self._exchange)
         self._request = request
         graph = with_prior(request.graph, self._exchange.first_prior())
-        return attrs.evolve(request, graph=graph, backend=_backend_beside_factors(request))
+        backend = request.backend if request.graph.shape[0] else (NoRows,)
+        return attrs.evolve(request, graph=graph, backend=backend)
 
     def update(self, request: Request, solution: Solution) -> Request:
         if self._is_enumerated and request.graph.likelihood is self._request.graph.likelihood:
@@ -169,15 +168,6 @@ class FactorLearner(Learner):
 
     def _by_frame(self, of_blocks: Array) -> Array:
         return of_blocks.repeat(self._exchange.log_priors.shape[1])
-
-
-def _backend_beside_factors(request: Request) -> BackendChoice:
-    if not request.graph.shape[0]:
-        return (NoRows,)
-    is_left_to_us = request.backend == AUTO and request.settings.is_default_run
-    if is_left_to_us and is_large_in_real_terms(Summary(request.graph, request.settings)):
-        return (WideDense, AUTO)
-    return request.backend
 
 
 def _damped(old: FactorMessages, new: FactorMessages, blocks: Array) -> FactorMessages:

@@ -4,6 +4,7 @@ from ..ansatz import Survey
 from ..ansatz.replicas import is_two_sided
 from ..diagnostics.doubts import LEAVE_THE_CHOICE
 from ..likelihoods.gaussian import is_plain_gaussian
+from ..likelihoods.rows import side_of
 from .solution import Solution
 
 #: The weight of the old message that is advised where there was less.
@@ -17,18 +18,21 @@ def with_any_backend(solution: Solution, remedy: str) -> str:
 
 def against_wrong_level(solution: Solution) -> str:
     likelihood = solution.summary.graph.likelihood
-    if is_plain_gaussian(likelihood) and isinstance(likelihood.variance, float | int):
+    if is_plain_gaussian(likelihood) and not side_of(likelihood):
         return "leave the level out, with likelihood=Gaussian()"
     remedy = "correct the level, or name ansatz=RS() to take it as a guess"
     return remedy if solution.backend.uses_ansatz else with_any_backend(solution, remedy)
 
 
-def against_slowness(solution: Solution) -> str:
+def against_slowness(solution: Solution, is_too_noisy: bool) -> str:
+    """`is_too_noisy` is of the residuals against a stated noise."""
+    if is_too_noisy:
+        return f"first {against_wrong_level(solution)}"
     return f"allow more with max_iterations, or try {_more_damping(solution)}"
 
 
 def against_instability(solution: Solution, is_too_noisy: bool, is_unsuited: bool) -> str:
-    """`is_too_noisy` is of the residuals against a stated noise, and `is_unsuited` of the backend to the matrix."""
+    """`is_unsuited` says that a backend has doubts of its own."""
     backend = solution.backend
     ansatz = backend.output.ansatz
     if is_unsuited and not solution.summary.settings.is_default_run:
@@ -48,7 +52,7 @@ def _more_damping(solution: Solution) -> str:
 
 
 def _can_survey(solution: Solution) -> bool:
-    """It runs on dense alone, and works on the points of an alphabet, with no factors beside the rows."""
+    """It runs on dense alone, on the points of an alphabet, and settles there under Gaussian noise."""
     backend = solution.backend
     has_plain_points = not backend.input.is_continuous and backend.input.is_bayesian
-    return backend.name == "dense" and has_plain_points and not backend.graph.factors
+    return backend.name == "dense" and backend.output.is_gaussian and has_plain_points and not backend.graph.factors

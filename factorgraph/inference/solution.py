@@ -9,7 +9,7 @@ from ..backends import Backend, state_tables
 from ..backends.batch import BatchState, gather
 from ..backends.summary import Summary
 from ..channels import Tuning
-from ..diagnostics.doubts import in_frames
+from ..diagnostics.doubts import LEAVE_THE_CHOICE, in_frames
 from ..graph.factor_graph import frames_of
 from ..numerics.arrays import Array, Moments, as_complex, object_array
 from ..scheduler.blocks import Block
@@ -158,10 +158,16 @@ class Solution(NamedTuple):
     def check_finite(self) -> None:
         overflowed = self.gather(lambda _, state: ~np.isfinite(state.change))
         if overflowed.any():
-            raise ValueError(f"the iteration overflowed{in_frames(overflowed)}; try damping, or float64")
+            raise ValueError(f"the iteration overflowed{in_frames(overflowed)}; {self._against_divergence}")
         diverged = self.gather(lambda block, state: state.change > DIVERGED * block.backend.input.power)
         if (diverged := diverged & ~self.converged).any():
-            raise ValueError(f"the iteration diverged{in_frames(diverged)}; try more damping, or another backend")
+            raise ValueError(f"the iteration diverged{in_frames(diverged)}; {self._against_divergence}")
+
+    @property
+    def _against_divergence(self) -> str:
+        if self.summary.settings.is_default_run:
+            return "check the likelihood and the prior, or try damping=0.8"
+        return f"{LEAVE_THE_CHOICE}, or try more damping"
 
 
 def _tuning(state: BatchState) -> Tuning:

@@ -65,7 +65,7 @@ class SteppedFactors(Learner):
         is_forest = whole_graph_is_forest(self._request, self._exchange)
         yield from doubts_of_factors(self._request, self._exchange, None if is_forest else self._heard)
         if self._request.tolerance > 0:
-            yield Doubt(~self._has_settled, "the factors' messages had not settled", "allow more iterations")
+            yield Doubt(~self._has_settled, "the factors' messages had not settled", "allow more with max_iterations")
 
     def factors_learned(self) -> FactorsLearned:
         return FactorsLearned(self._exchange.learned_factors, self._exchange, self._has_settled)

@@ -9,6 +9,7 @@ from ..backends import BACKENDS, Backend
 from ..backends.summary import Summary
 from ..backends.table import AUTOMATIC, COSTS
 from ..diagnostics.doubts import ALL_FRAMES, NO_FRAMES
+from ..graph.schedule import floods
 from ..numerics.arrays import Array
 from ..scheduler.request import AUTO, BackendChoice, OneBackend, Request
 from .building import Builder, Forms, obstacle_of, what_it_would_ignore
@@ -152,7 +153,8 @@ class PolicyTable:
             return ignored
         if self.request.backend == AUTO:
             return f"{obstacle_of(row.backend)}; it is needed because {row.backend.why_chosen(self.summary)}"
-        return f"{obstacle_of(row.backend)}; use backend='auto'"
+        no_schedule = "" if floods(self.request.schedule) else " and no schedule"
+        return f"{obstacle_of(row.backend)}; use backend='auto'{no_schedule}"
 
 
 def rows_of(choice: BackendChoice) -> list[tuple[Forms, bool]]:

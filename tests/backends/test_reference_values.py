@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from factorgraph_models import CDMA
-from support import Doubt, allows, assert_mean_near, assert_study_near, problem, wrong
+from support import assert_mean_near, assert_study_near, problem, wrong
 
 import factorgraph as fg
 
@@ -31,7 +31,6 @@ def test_the_noise_estimate():
     assert np.mean(np.abs(estimates / 0.25 - 1)) < 0.05
 
 
-@allows(Doubt.SIGNAL_LEFT)  # A false alarm under the paper's estimate of the noise: no symbol is wrong.
 @pytest.mark.parametrize("ansatz", [None, fg.RS("paper")], ids=repr)
 def test_no_frame_comes_out_flipped(ansatz):
     matrix, symbols, y = problem(200, 100, 0.05, frames=(1000,), shared=False)

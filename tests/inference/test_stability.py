@@ -24,7 +24,6 @@ def test_it_grows_in_inverse_proportion_to_a_tiny_assumed_noise(name):
     assert small > 1 and tiny / small == pytest.approx(1e4, rel=0.05)
 
 
-@allows(Doubt.SYMBOL_SIZE)  # A false alarm, of edges under Laplace noise.
 @pytest.mark.parametrize("backend", ["dense", "edges", "covariance"])
 @pytest.mark.parametrize("noise", [TRUE, fg.Laplace(0.4)], ids=repr)
 def test_a_run_agrees_with_the_theory(noise, backend):

@@ -2,7 +2,7 @@ import attrs
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
-from support import Counts, Doubt, UserLaplace, allows, problem
+from support import Counts, UserLaplace, problem
 
 import factorgraph as fg
 from factorgraph.likelihoods.base import interpolated
@@ -92,7 +92,6 @@ def test_the_far_tail_of_the_sign_is_continuous():
     assert np.array(inside) == pytest.approx(np.array(outside), rel=1e-5)
 
 
-@allows(Doubt.OFFSET)  # A false alarm: this likelihood states the offset.
 def test_a_new_density_drops_the_inherited_closed_form():
     @attrs.frozen
     class Shifted(fg.Gaussian):

@@ -20,7 +20,7 @@ from ...numerics.overrides import behaves_as
 from ..answer_checks import doubt_of_signal_left
 from ..base import Backend, Failure
 from ..batch import BatchState, FinishedRun
-from ..large_system import departure_from_independence
+from ..large_system import departure_from_independence, is_large_in_real_terms
 from ..mcmc.choice import is_for_the_sampler
 from ..mcmc.neighbours import frozen_frames
 from ..messages import Messages
@@ -172,7 +172,7 @@ class Dense(Backend):
     def doubts(self, summary: Summary, failed: Array) -> Iterator[Doubt]:
         if summary.columns == 1:
             return
-        if summary.is_small:
+        if summary.is_small and not is_large_in_real_terms(summary):
             yield self.overconfidence(summary).at_size(summary.rows, summary.columns)
         elif summary.settings.is_default_run:
             yield self.overconfidence(summary).on_structure(failed | departure_from_independence(summary).frames)
