@@ -1,13 +1,10 @@
 """The factors' half of density evolution: observations against what the beliefs predict."""
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy import special
 
 from ..ansatz import Ansatz
 from ..ansatz.replicas import is_built_in, is_two_sided
@@ -15,20 +12,20 @@ from ..channels import Observed, output_channel
 from ..likelihoods import AdditiveNoise, Cavity, Likelihood
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..numerics.arrays import Array
-from ..numerics.atoms import find_atoms, is_discrete
 from ..numerics.quadrature import Smoothed, quadrature_nodes
+from .marginal import marginal_nodes
 from .symbols import Controls, Overlaps, Signal
 
-#: The least variance of the field, as a share of the signal's power. They keep zero noise finite; quadrature over
-#: the field cannot resolve less than the second.
-ADDITIVE_FLOOR, GENERAL_FLOOR = 1e-30, 1e-10
-DRAWS, DISCRETE_DRAWS = 4096, 2**16
-#: Each value of a discrete y costs a quadrature over u. Beyond this many, the rare ones are merged.
-MOST_VALUES, RARE = 100, 0.01
-#: The log-probability of a larger count is a small difference of large terms, and too rough to integrate.
-LARGEST_COUNT = 1e7
-#: The nodes for y must hold all of its probability but this much.
-LARGEST_LOSS = 0.02
+#: The least variance of the field, as a share of the signal's power, which keeps zero noise finite.
+ADDITIVE_FLOOR = 1e-30
+#: Quadrature over the field cannot resolve less than this share.
+GENERAL_FLOOR = 1e-10
+#: Nodes with less than this share of the largest weight are dropped.
+LEAST_WEIGHT = 1e-18
+#: A g that is not the best one may jump, so its quadrature has this many pieces for each usual one.
+MISMATCHED_PIECES = 4
+#: Beyond this many values of y, each gets only the usual pieces.
+MOST_VALUES_IN_PIECES = 8
 
 
 class QuadratureNodes(NamedTuple):
@@ -41,21 +38,25 @@ class QuadratureNodes(NamedTuple):
 class ObservationSide:
     def __init__(self, true: Likelihood, assumed: Likelihood, ansatz: Ansatz, power: float, unit: float) -> None:
         """`power` is the alphabet's, and `unit` the energy of a row or a column, which sets the units of y."""
-        self.true, self.assumed, self.power = true, assumed, power
+        self.true = true
+        self.assumed = assumed
+        self.power = power
         # One draw shows up a likelihood that has no parameters yet.
         true.observe(np.zeros(1), np.random.default_rng(0))
         self.floor = ADDITIVE_FLOOR * unit * power
         self.is_additive = isinstance(true, AdditiveNoise) and isinstance(assumed, AdditiveNoise)
         self._output = output_channel(self._observed(0.0, 0.0), assumed, ansatz, pool=False)
         self._variance = true.variance if is_plain_gaussian(true) else None
-        estimates_it = self._output.is_gaussian and not self._output.trusts and is_plain_gaussian(true)
+        estimates_level = self._output.is_gaussian and not self._output.trusts and is_plain_gaussian(true)
         is_told = is_built_in(ansatz) and (assumed is true or assumed == true)
         #: Whether the detector is the Bayes-optimal one, so that E = F = Γ.
-        self.is_matched = bool(estimates_it or is_told)
+        self.is_matched = bool(estimates_level or is_told)
         self.is_noiseless = self._variance is not None and self._variance < 1e3 * self.floor
         self.has_closed_form = self._variance is not None and self._output.is_gaussian
         #: How well a step is known: tuning and learning stop long before rounding.
-        self.accuracy = 1e-10 if self.has_closed_form or self.is_matched else 1e-7 if is_two_sided(ansatz) else 1e-5
+        self.accuracy = 1e-7 if is_two_sided(ansatz) else 1e-5
+        if self.has_closed_form or self.is_matched:
+            self.accuracy = 1e-10
 
     def signal(
         self, overlaps: Overlaps, row_energy: float, previous: Likelihood | None, controls: Controls
@@ -66,14 +67,18 @@ class ObservationSide:
             return Signal(information, information, information, gain), self.assumed
         if self.is_additive and self._output.is_gaussian:
             return self._gaussian_signal(overlaps, row_energy), self.assumed
-        cavity, truth = self._nodes(overlaps, row_energy, pieces=4)
+        cavity, truth = self._nodes(overlaps, row_energy, MISMATCHED_PIECES)
         if overlaps.between is not None:
             cavity = attrs.evolve(cavity, between=np.array([row_energy * overlaps.between]))
         rule = self._output.tune(cavity, previous, self.floor, dict(controls))
         value, slope, *between = rule.score(cavity)
         # Integrating by parts gives the mean derivative of g in the true field, its jumps included.
-        mean, power, precision, gain = map(cavity.average, (value * truth.first, value**2, slope, slope**2))
-        return Signal(mean, power, precision, gain, next(map(cavity.average, between), None)), rule.smoother.likelihood
+        mean = cavity.average(value * truth.first)
+        power = cavity.average(value**2)
+        precision = cavity.average(slope)
+        gain = cavity.average(slope**2)
+        between_states = cavity.average(between[0]) if between else None
+        return Signal(mean, power, precision, gain, between_states), rule.smoother.likelihood
 
     def entropy(self, overlaps: Overlaps, row_energy: float) -> float:
         """−⟨ln G⟩: how uncertain an observation is, given u."""
@@ -101,110 +106,56 @@ class ObservationSide:
             power = cavity.average(cavity.residual**2)
         else:
             power = self._variance + error
-        output = attrs.evolve(self._output, observed=self._observed(row_energy * self.power, max(power - error, 0)))
-        slope = output.tune_to_power(*np.reshape([power, row_energy * overlaps.variance], (2, 1, 1)))[0].item()
+        observed = self._observed(row_energy * self.power, noise=max(power - error, 0))
+        output = attrs.evolve(self._output, observed=observed)
+        slopes, _ = output.tune_to_power(_one_frame(power), _one_frame(row_energy * overlaps.variance))
+        slope = slopes.item()
         return Signal(slope, slope**2 * power, slope, slope * slope)
 
     def _observed(self, signal_power: float, noise: float) -> Observed:
         """One observation with the mean square of them all."""
-        y, signal_powers, floor = np.reshape([math.sqrt(signal_power + noise), signal_power, self.floor], (3, 1, 1))
-        return Observed(y, None, signal_powers, floor)
+        y = math.sqrt(signal_power + noise)
+        return Observed(_one_frame(y), None, _one_frame(signal_power), _one_frame(self.floor))
 
     def _nodes(self, overlaps: Overlaps, row_energy: float, pieces: int = 1) -> QuadratureNodes:
+        """Given u the true field is Gaussian, about gain·u with the variance `error`."""
         if self.is_additive:
+            gain = 0.0
             error = self._error(overlaps, row_energy)
-            y, weights = self._marginal_nodes(error, pieces)
-            u, gain, variance = np.zeros(y.size), 0.0, row_energy * overlaps.variance + self.floor
+            variance = row_energy * overlaps.variance + self.floor
+            y, weights = marginal_nodes(self.true, error, self.is_additive, pieces)
+            u = np.zeros(y.size)
         else:
-            # Given u the true field is Gaussian, about gain·u with the variance `error`.
             floor = GENERAL_FLOOR * row_energy * self.power
             tilt = overlaps.bias / overlaps.q if overlaps.q > 0 else 0.0
-            gain, error = 1 + tilt, max(row_energy * (overlaps.error - tilt * overlaps.bias), floor)
-            y, u, weights = self._joint_nodes(row_energy * overlaps.q, gain, error, pieces)
+            gain = 1 + tilt
+            error = max(row_energy * (overlaps.error - tilt * overlaps.bias), floor)
             variance = max(row_energy * overlaps.variance, floor)
-        kept = weights > 1e-18 * weights.max()
+            y, u, weights = self._joint_nodes(row_energy * overlaps.q, gain, error, pieces)
+        kept = weights > LEAST_WEIGHT * weights.max()
         cavity = Cavity(y[kept], u[kept], np.array([variance]), weights[kept] / weights[kept].sum())
-        return QuadratureNodes(cavity, self.true.smoothed(cavity.observation, gain * cavity.mean, error))
-
-    def _marginal_nodes(self, variance: float, pieces: int) -> tuple[Array, Array]:
-        """Points and probabilities for y, when the field is Gaussian about zero."""
-        draws = self._draws(variance, DRAWS)
-
-        def log_density(y: Array) -> Array:
-            return self.true.smoothed(y, 0.0, variance).log_value
-
-        if self.is_additive:
-            y, weights = self._continuous_nodes(draws, log_density, pieces)
-        elif np.all(draws % 1 == 0) or (np.unique(draws).size < 0.6 * DRAWS and is_discrete(draws, log_density)):
-            y, weights = _discrete_nodes(self._draws(variance, DISCRETE_DRAWS), log_density)
-        else:
-            atoms = find_atoms(draws, lambda y: self.true.log_probability(y, np.zeros(1)))
-            rest = draws[~np.isin(draws, atoms)]
-            y, weights = (
-                self._continuous_nodes(rest, log_density, pieces) if np.unique(rest).size > 1 else (rest[:0],) * 2
-            )
-            y, weights = np.append(y, atoms), np.append(weights, np.exp(log_density(atoms)) if atoms.size else [])
-        # Additive noise is integrated under a Gaussian that stands in for a constant, which takes its own toll.
-        if not self.is_additive and abs(weights.sum() - 1) > LARGEST_LOSS:
-            raise ValueError(
-                f"density evolution cannot integrate over {type(self.true).__name__}'s observations: their "
-                f"probabilities add up to {weights.sum():.3g}; see check_likelihood"
-            )
-        return y, weights
-
-    def _draws(self, variance: float, count: int) -> Array:
-        """Sorted observations. Unless the noise is additive, they include some from fields far out."""
-        normal = _normal_draws(count) if self.is_additive else np.append(_normal_draws(count), np.linspace(-6, 6, 49))
-        return np.sort(self.true.observe(np.sqrt(variance) * normal, np.random.default_rng(1))).astype(float)
-
-    def _continuous_nodes(
-        self, draws: Array, log_density: Callable[[Array], Array], pieces: int
-    ) -> tuple[Array, Array]:
-        span = draws[-1] - draws[0]
-        if not self.is_additive:
-            # Each y costs a quadrature over u, and may be impossible beyond the draws, so these nodes stay among them.
-            cuts = np.quantile(draws, [0, 1 / 256, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 15 / 16, 255 / 256, 1])
-            nodes, weights = np.polynomial.legendre.leggauss(8)
-            half = np.diff(cuts)[:, None] / 2
-            y = (cuts[:-1, None] + half * (nodes + 1)).ravel()
-            return y, (half * weights).ravel() * np.exp(log_density(y))
-        tails = span * np.geomspace(0.1, 1e3, 7)
-        cuts = np.concatenate([draws[0] - tails, draws[DRAWS // 16 :: DRAWS // 8], draws[[0, -1]], draws[-1] + tails])
-        # A Gaussian this wide is a constant.
-        return quadrature_nodes(
-            lambda _, y: log_density(y), np.zeros(1), np.array([(1e9 * span) ** 2]), cuts[None], pieces
-        )[1:]
+        truth = self.true.smoothed(cavity.observation, gain * cavity.mean, error)
+        return QuadratureNodes(cavity, truth)
 
     def _joint_nodes(self, spread: float, gain: float, error: float, pieces: int) -> tuple[Array, Array, Array]:
         """Points and probabilities for (y, u), where u has the variance `spread`."""
-        y, marginal = self._marginal_nodes(gain**2 * spread + error, 1)
+        y, marginal = marginal_nodes(self.true, gain**2 * spread + error, self.is_additive)
         if spread == 0:
             return y, np.zeros(y.size), marginal
 
         def log_density(row: Array, u: Array) -> Array:
             return self.true.smoothed(y[row], gain * u, error).log_value
 
-        peaks = np.clip(y, -9 * spread**0.5, 9 * spread**0.5)[:, None]
-        pieces = pieces if y.size <= 8 else 1
+        reach = 9 * spread**0.5
+        peaks = np.clip(y, -reach, reach)[:, None]
+        if y.size > MOST_VALUES_IN_PIECES:
+            pieces = 1
         row, u, weights = quadrature_nodes(log_density, np.zeros(y.size), np.full(y.size, spread), peaks, pieces)
-        total = np.bincount(row, weights, y.size)
-        return y[row], u, weights * (marginal / np.where(total > 0, total, 1))[row]
+        # The nodes of each y are scaled to hold its probability.
+        totals = np.bincount(row, weights, y.size)
+        scales = marginal / np.where(totals > 0, totals, 1)
+        return y[row], u, weights * scales[row]
 
 
-def _discrete_nodes(draws: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Of many values, as of large counts, the rare ones are cut into strata, and each one's median stands for it."""
-    values, counts = np.unique(draws, return_counts=True)
-    if values.size <= MOST_VALUES:
-        return values, np.exp(log_density(values))
-    if np.abs(values).max() > LARGEST_COUNT:
-        raise ValueError(f"density evolution takes counts up to {LARGEST_COUNT:g}, and these reach {values[-1]:.2g}")
-    common = values[counts > RARE * draws.size]
-    rare, chances = draws[~np.isin(draws, common)], np.exp(log_density(common)) if common.size else common
-    cuts = np.unique(np.round(rare.size * special.ndtr(np.linspace(-5, 5, 41))).astype(int))
-    medians, shares = rare[(cuts[:-1] + cuts[1:]) // 2], np.diff(cuts) / rare.size
-    return np.append(common, medians), np.append(chances, shares * (1 - chances.sum()))
-
-
-@cache
-def _normal_draws(count: int) -> Array:
-    return np.random.default_rng(0).standard_normal(count)
+def _one_frame(value: float) -> Array:
+    return np.full((1, 1), value, float)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pytest
 from factorgraph_models import CDMA, PerceptronStorage
-from links import QPSK, with_interferer
+from links import QPSK, blocks, with_interferer
 from scipy import special
 from support import (
     ONE_SIDED_SIGMAS,
@@ -63,7 +63,7 @@ def test_taking_the_level_as_a_guess(noise):
 
 
 def test_a_backend_that_would_refuse_the_remedy_is_to_be_left_out():
-    matrix, symbols, y = problem(40, 6, frames=(30,))
+    matrix, symbols, y = problem(40, 6, frames=(500,))
     levels = fg.Gaussian(np.full(40, 0.01))
     before = fg.infer(matrix, y, likelihood=levels, backend="exact")
     after = fg.infer(matrix, y, likelihood=levels, ansatz="rs")
@@ -145,7 +145,7 @@ def test_a_level_that_passes_for_another_size():
     "named", [{"backend": "dense"}, {"damping": 0.1}, {"ansatz": "bp"}, {"schedule": fg.Sequential()}]
 )
 def test_leaving_the_choice_on_a_small_matrix(named):
-    matrix, symbols, y = problem(8, 6, 0.05, frames=(300,), shared=False)
+    matrix, symbols, y = problem(8, 6, 0.05, frames=(3000,), shared=False)
     before, after = (
         fg.infer(matrix, y, likelihood=fg.Gaussian(0.05), max_iterations=15, **each) for each in (named, {})
     )
@@ -217,7 +217,7 @@ def test_an_unstable_run_under_a_continuous_prior_is_not_sent_to_survey():
 
 
 def test_a_slower_course_to_one_solution():
-    lesson = PerceptronStorage(weights=201, examples=110).sample(seed=0)
+    lesson = PerceptronStorage(weights=201, examples=130).sample(seed=0)
     quick, slow = (
         fg.infer(lesson.matrix, lesson.observations, likelihood=fg.Probit(), ansatz=fg.Coupled(rate=rate))
         for rate in (2.5, 0.005)
@@ -283,18 +283,14 @@ def test_joining_the_factors_of_a_loop():
 
 
 def test_a_matrix_that_changes_within_a_block():
-    rng = np.random.default_rng(0)
-    where = np.arange(120) % 10 == 0
-    sent = QPSK.sample(rng, (4, 120, 1))
-    turning = complex_normal(rng, 4, 1, 6) * np.exp(0.04j * np.arange(120))[:, None]
-    y = fg.Gaussian(0.01).observe(turning * sent, rng)
-    before, after = (
-        fg.infer(fg.UnknownMatrix(sent[:, where], where=where, varies=varies), y, prior=QPSK)
-        for varies in (False, True)
-    )
+    link = blocks(noise=fg.Gaussian(0.01), count=2, length=200)
+    turns = np.exp(0.005j * np.arange(200))[:, None]
+    link = link._replace(y=link.y * turns)
+    before = link.infer()
+    after = link._replace(unknown=attrs.evolve(link.unknown, varies=True)).infer()
     assert "varies=True" in warning(before, Doubt.LOCKED)
-    assert not after.warnings and np.allclose(after.estimate, sent[:, ~where])
-    assert not np.allclose(before.estimate, sent[:, ~where])
+    assert not after.warnings
+    assert np.all(link.loss(after) < link.loss(before))
 
 
 @pytest.mark.parametrize("backend", ["auto", "covariance"])

@@ -160,7 +160,7 @@ class Dense(Backend):
         may_damp = settings.schedule.damping is None and not self.damping and settings.tolerance > 0
         if not may_damp:
             return
-        oscillating = np.setdiff1d(dense_checks.oscillating(self, run), failed)
+        oscillating = np.setdiff1d(dense_checks.oscillating(self, run, summary), failed)
         if oscillating.size:
             numbers = np.setdiff1d(run.numbers, failed) if settings.pool else oscillating
             yield Failure(numbers, "the messages oscillated", remedy=self._damped)

@@ -9,6 +9,7 @@ from ...numerics.arrays import Array, take_frames
 from ..answer_checks import leaves_signal, too_noisy
 from ..base import Backend
 from ..batch import BatchState, FinishedRun
+from ..large_system import is_large_in_real_terms
 from ..summary import MANY_COLUMNS, Summary
 
 #: The share of sound frames that fail the check of their answer, and so are solved a second time.
@@ -37,11 +38,14 @@ def failed_by_the_matrix(dense: Backend, run: FinishedRun, summary: Summary) -> 
     return np.concatenate(failed)
 
 
-def oscillating(dense: Backend, run: FinishedRun) -> Array:
-    """Those that damping should mend: a g that is far from linear can overshoot."""
+def oscillating(dense: Backend, run: FinishedRun, summary: Summary) -> Array:
+    """Those that damping should mend: a g that is far from linear can overshoot, as can few rows."""
     last = run.last
-    if dense.output.is_gaussian or last.iteration < 2 * runs.LEAST_STALLED_ITERATIONS or run.settled.all():
+    if last.iteration < 2 * runs.LEAST_STALLED_ITERATIONS or run.settled.all():
         return last.numbers[:0]
+    if dense.output.is_gaussian:
+        is_wide = summary.settings.is_default_run and is_large_in_real_terms(summary)
+        return np.asarray(last.numbers[~run.settled & is_wide])
     recent = [_change_of(last, step) for step in run.history[-runs.RECENT_ITERATIONS :]]
     oscillates = ~run.settled & runs.oscillates(recent, dense.input.power)
     if dense.output.trusts:  # Damping does not mend a noise level that is wrongly trusted.
