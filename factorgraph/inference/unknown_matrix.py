@@ -152,7 +152,7 @@ class MatrixLearner(Learner):
         yield Doubt(self._movement > UNSETTLED, unsettled, "send more pilots, or check the prior", "blocks")
         remedy = "check that the pilots and their places are those that were sent, or send more"
         if not self._varies:
-            remedy += "; if the matrix changes within a block, pass varies=True"
+            remedy += "; if the matrix changes within a block, spread them over it and pass varies=True"
         locked = "the learned matrix does not fit the pilots, so it may have locked on a wrong one"
         has_impulses = np.array([noise is not None for noise in self._fitted_noises])
         yield Doubt(misfits_pilots(self._link, self._estimate, has_impulses), locked, remedy, "blocks")

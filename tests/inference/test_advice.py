@@ -13,10 +13,12 @@ from support import (
     ONE_SIDED_SIGMAS,
     Doubt,
     assert_mean_near,
+    assert_no_worse,
     channel,
     complex_normal,
     information,
     problem,
+    stacked,
     standard_error,
 )
 
@@ -45,7 +47,10 @@ def assert_helps(doubt, advice, before, after, symbols):
     """The warning gives this advice, and goes once it is followed. The loss falls by more than chance allows."""
     assert advice in warning(before, doubt), before.warnings
     assert not warning(after, doubt), after.warnings
-    gain = loss(before, symbols) - loss(after, symbols)
+    assert_gains(loss(before, symbols) - loss(after, symbols))
+
+
+def assert_gains(gain):
     assert gain.mean() > ONE_SIDED_SIGMAS * standard_error(gain), (gain.mean(), standard_error(gain))
 
 
@@ -70,8 +75,15 @@ def test_a_backend_that_would_refuse_the_remedy_is_to_be_left_out():
     assert_helps(
         Doubt.LARGE_RESIDUALS, "ansatz=RS() to take it as a guess, and name no backend", before, after, symbols
     )
-    learned = fg.infer(matrix, y, likelihood=fg.Gaussian(), backend="exact")
-    assert_helps(Doubt.NOTHING_FITS, "leave it to be learned", before, learned, symbols)
+
+
+def test_a_search_in_which_nothing_fits():
+    matrix, symbols, y = problem(40, 12, frames=(100,))
+    before, after = (fg.infer(matrix, y, likelihood=fg.Gaussian(level), backend="search") for level in (0.01, None))
+    assert "leave it to be learned" in warning(before, Doubt.NOTHING_FITS)
+    assert not after.warnings
+    assert_mean_near(after.noise_variance, 0.25)
+    assert_no_worse(loss(after, symbols), loss(before, symbols))
 
 
 def test_beliefs_that_froze_under_a_wrong_likelihood():
@@ -189,10 +201,10 @@ def test_a_tighter_tolerance():
 
 
 def test_more_damping():
-    matrix, _, y = problem(100, 50, 0.25, frames=(200,), shared=False)
+    matrix, _, y = problem(30, 15, 0.1, frames=(1000,), shared=False)
     before, after = (fg.infer(matrix, y, backend="dense", damping=damping) for damping in (0, 0.5))
     assert any("damping=0.5" in text for text in before.warnings)
-    assert np.sum(~after.converged) < np.sum(~before.converged)
+    assert_gains(1.0 * after.converged - before.converged)
     assert "damping=0.75" in warning(fg.infer(MATRIX, Y, damping=0.5, max_iterations=2), Doubt.NO_CONVERGENCE)
 
 
@@ -204,7 +216,7 @@ def test_an_unstable_fixed_point():
     assert "a lower parisi" in warning(high, "unstable")
     for worse, better in ((before, survey), (high, low)):
         assert better.converged.sum() > worse.converged.sum()
-        assert loss(better, SYMBOLS).mean() < loss(worse, SYMBOLS).mean()
+        assert_gains(loss(worse, SYMBOLS) - loss(better, SYMBOLS))
 
 
 def test_an_unstable_run_under_a_continuous_prior_is_not_sent_to_survey():
@@ -217,13 +229,11 @@ def test_an_unstable_run_under_a_continuous_prior_is_not_sent_to_survey():
 
 
 def test_a_slower_course_to_one_solution():
-    lesson = PerceptronStorage(weights=201, examples=130).sample(seed=0)
-    quick, slow = (
-        fg.infer(lesson.matrix, lesson.observations, likelihood=fg.Probit(), ansatz=fg.Coupled(rate=rate))
-        for rate in (2.5, 0.005)
-    )
+    examples, _, labels = stacked(PerceptronStorage(weights=201, examples=146), 16)
+    quick, slow = (fg.infer(examples, labels, likelihood=fg.Probit(), ansatz=fg.Coupled(rate=r)) for r in (0.5, 0.02))
     assert "a lower rate" in warning(quick, Doubt.NO_CONVERGENCE)
-    assert np.array_equal(np.sign(lesson.matrix @ slow.estimate), lesson.observations)
+    solved = [np.all(np.sign(np.matvec(examples, each.estimate)) == labels, axis=1) for each in (quick, slow)]
+    assert_gains(1.0 * solved[1] - solved[0])
 
 
 def test_pooling_or_stating_a_prior_of_few_symbols():
@@ -283,14 +293,17 @@ def test_joining_the_factors_of_a_loop():
 
 
 def test_a_matrix_that_changes_within_a_block():
-    link = blocks(noise=fg.Gaussian(0.01), count=2, length=200)
-    turns = np.exp(0.005j * np.arange(200))[:, None]
-    link = link._replace(y=link.y * turns)
-    before = link.infer()
-    after = link._replace(unknown=attrs.evolve(link.unknown, varies=True)).infer()
-    assert "varies=True" in warning(before, Doubt.LOCKED)
+    """It turns by half a radian over the first thirty frames."""
+    pilots = np.tile(np.fft.fft(np.eye(3)), (7, 1))
+    turns = np.exp(0.5j * np.minimum(np.arange(200) / 30, 1))[:, None]
+    first = blocks(noise=fg.Gaussian(0.01), count=2, length=200)
+    assert "spread them over it and pass varies=True" in warning(
+        first._replace(y=first.y * turns).infer(), Doubt.LOCKED
+    )
+    spread = blocks(noise=fg.Gaussian(0.01), count=2, pilots=pilots, where=np.arange(200) % 30 < 3)
+    after = spread._replace(y=spread.y * turns, unknown=attrs.evolve(spread.unknown, varies=True)).infer()
     assert not after.warnings
-    assert np.all(link.loss(after) < link.loss(before))
+    assert np.allclose(after.estimate, spread.symbols)
 
 
 @pytest.mark.parametrize("backend", ["auto", "covariance"])

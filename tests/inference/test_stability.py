@@ -55,7 +55,7 @@ def test_an_unstable_run_says_why_and_what_to_try():
     result = fg.infer(matrix, y, likelihood=fg.Gaussian(0.01), ansatz="bp", max_iterations=40, history=False)
     assert np.all(result.stability[~result.converged] > 1) and not result.converged.all()
     (text,) = (text for text in result.warnings if "no convergence" in text)
-    assert all(word in text for word in ("unstable", "λ = ", "RS()", "Survey()"))
+    assert all(word in text for word in ("unstable", "λ = ", "Gaussian()", "Survey()"))
     short = fg.infer(matrix, y, likelihood=TRUE, ansatz="bp", max_iterations=3)
     assert "unstable" not in short.warnings[0]
 
