@@ -23,7 +23,8 @@ def projection_of_field(field: Field, belief: Moments) -> Array:
     excess = np.vecdot(belief.mean, h - own_field) - expected.sum(axis=1)
     # An unsure mean moves with the noise, which by Stein's identity adds the second term.
     variance = np.vecdot(belief.mean, own_field) + np.vecdot(expected, expected)
-    return np.array([excess, excess, variance], float).T
+    has_a_direction = belief.mean.any(axis=1, keepdims=True)  # The residual cannot point along means of zero.
+    return np.asarray(np.array([excess, excess, variance], float).T * has_a_direction)
 
 
 def projection_of_residual(y: Array, u: Array, most_expected: Array | float, noise: Array) -> Array:
