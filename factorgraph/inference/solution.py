@@ -64,6 +64,16 @@ class Solution(NamedTuple):
             return Moments(mean, variance)
         return Moments(as_complex(mean), variance[:, ::2] + variance[:, 1::2])
 
+    def symbol_draw(self) -> Array:
+        """One vector from each frame's posterior, (B, K), real or complex; NaN where the backend draws none."""
+
+        def of_batch(block: Block, state: BatchState) -> Array:
+            draws = block.backend.take(state.numbers).posterior_draws(state.messages)
+            return np.full(state.messages.belief.mean.shape, np.nan) if draws is None else draws[:, -1].astype(float)
+
+        draw = self.gather(of_batch)
+        return as_complex(draw) if self.backend.operator.complex_symbols else draw
+
     def inclusion_log_odds(self) -> Array:
         """Under a sparse prior, (B, K), each frame's from the backend that answered it."""
         return self.gather(lambda block, state: block.backend.take(state.numbers).inclusion_log_odds(state.messages))

@@ -11,15 +11,24 @@ import numpy.typing as npt
 from ..backends.summary import RunSettings
 from ..diagnostics.doubts import Doubt
 from ..graph import FactorGraph
-from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
+from ..likelihoods import AdditiveNoise, CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
+from ..likelihoods.by_group import ByGroup
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..matrices import inputs
 from ..numerics.arrays import Array, Moments, in_precision, object_array, put_frames, take_frames
 from ..pilots import UnknownMatrix
-from ..pilots.learning import Estimate, Link, newly_coloured, next_estimate, residuals_of, squared_sizes
+from ..pilots.learning import (
+    Estimate,
+    Link,
+    are_worth_a_mixture,
+    drawn_noise,
+    newly_coloured,
+    next_estimate,
+    squared_sizes,
+)
 from ..pilots.locking import may_be_aliased, misfits_pilots
 from ..pilots.noise_rule import Learns, NoiseRule
-from ..pilots.other_noise import is_worth_a_mixture, with_matrix_error
+from ..pilots.other_noise import fitted_to, with_matrix_error
 from ..pilots.start import restarted_with_colour, start_of
 from ..pilots.unknown_matrix import Blocks
 from ..priors import AnyPrior, ContinuousPrior, check_is_prior
@@ -37,7 +46,7 @@ SETTLED_SHARE_OF_SAMPLING_ERROR = 0.3
 SLOW_RATIO = 0.8
 #: Under Gaussian noise it stops after this many rounds, and under any other after that many more.
 MOST_ROUNDS = 40
-MOST_LATER_ROUNDS = 6
+MOST_LATER_ROUNDS = 20
 #: The limits are this many times tighter for coloured noise, while the changes keep one direction.
 DRIFTING = 4.0
 #: Early residuals are coloured by wrong decisions. So colour is tested once a block has settled, and after this round.
@@ -119,9 +128,9 @@ class MatrixLearner(Learner):
         if self._rounds_left > 0 and self._has_new_prior.any():
             self._is_moving |= self._has_new_prior | self._link.rule.pool
         self._has_new_prior[:] = False
-        if not self._is_moving.any() and not self._begin_other_noise():
+        if not self._is_moving.any() and not self._begin_other_noise(solution):
             return request
-        pool = self._other_noise is not None and self._other_noise.is_learned
+        pool = self._other_noise is not None and self._other_noise.is_learned and not self._fits_other_noise
         return attrs.evolve(request, graph=self.graph(), pool=pool)
 
     @property
@@ -181,6 +190,8 @@ class MatrixLearner(Learner):
         by_block = (self._is_moving.size, link.blocks.data_frames.size, -1)
         belief = Moments(*(part.reshape(by_block)[moving] for part in solution.symbol_belief()))
         new = next_estimate(link, old, belief, self._other_noises(solution, moving))
+        if self._fits_other_noise:
+            self._fit_other_noise(solution, moving, old, new)
         self._movement[moving] = _movement(link, old, new)
         if link.rule.pool:
             self._movement[moving] = self._movement[moving].max()
@@ -195,6 +206,8 @@ class MatrixLearner(Learner):
         """Blocks that show it start again from their pilots."""
         if blocks.size:
             blocks = blocks[newly_coloured(take_frames(self._link, blocks), take_frames(self._estimate, blocks))]
+        if blocks.size:  # An impulse in a pilot spoils its row, which would pass for a noisy one.
+            blocks = blocks[~self._are_worth_a_mixture(blocks)]
         if blocks.size:
             again = restarted_with_colour(take_frames(self._link, blocks), take_frames(self._estimate, blocks))
             self._estimate = put_frames(self._estimate, blocks, again)
@@ -212,40 +225,63 @@ class MatrixLearner(Learner):
         powers = estimate.prior.powers * (estimate.noise.level / noise.level)[:, None]
         return estimate._replace(noise=noise, prior=estimate.prior._replace(powers=powers))
 
-    def _begin_other_noise(self) -> bool:
+    def _begin_other_noise(self, solution: Solution) -> bool:
         """Whether some blocks go on under a noise that is not Gaussian."""
         if self._other_noise is not None:
             return False
         if self._likelihood is None:
-            self._is_moving = self._are_worth_a_mixture()
+            self._is_moving = self._are_worth_a_mixture(np.arange(self._is_moving.size))
             self._other_noise = GaussianMixture() if self._is_moving.any() else None
         elif not (is_plain_gaussian(self._likelihood) or isinstance(self._likelihood, CorrelatedGaussian)):
             self._is_moving[:] = True
             self._other_noise = self._likelihood
         self._rounds_left = MOST_LATER_ROUNDS
+        if self._fits_other_noise:
+            moving = np.flatnonzero(self._is_moving)
+            estimate = take_frames(self._estimate, moving)
+            self._fit_other_noise(solution, moving, estimate, estimate)
         return self._other_noise is not None
 
-    def _are_worth_a_mixture(self) -> Array:
-        estimate = self._estimate
-        residuals = residuals_of(self._link, estimate.cavity, estimate.sites.symbols)
-        white = estimate.noise.whitener(self._link.present).of_vectors(residuals.values)
-        is_above_rounding = self._link.rule.is_above_rounding(estimate.noise)
-        if self._link.rule.pool:
-            return np.full(len(white), is_above_rounding.all() and is_worth_a_mixture(white[residuals.present]))
-        blocks = zip(is_above_rounding, white, residuals.present, strict=True)
-        return np.array([has_noise and is_worth_a_mixture(values[present]) for has_noise, values, present in blocks])
+    @property
+    def _fits_other_noise(self) -> bool:
+        """An additive noise is fitted once a round, which costs far less than a detector that learns it."""
+        return isinstance(self._other_noise, AdditiveNoise) and self._other_noise.is_learned
+
+    def _fit_other_noise(self, solution: Solution, moving: Array, detected: Estimate, new: Estimate) -> None:
+        assert self._other_noise is not None
+        link = take_frames(self._link, moving)
+        draws = solution.symbol_draw().reshape(self._is_moving.size, link.blocks.data_frames.size, -1)
+        noises = drawn_noise(link, detected, new, draws[moving])
+        if link.rule.pool:
+            self._fitted_noises[moving] = fitted_to(np.concatenate(noises), self._other_noise, self._fitted_noises[0])
+            return
+        for block, noise in zip(moving, noises, strict=True):
+            self._fitted_noises[block] = fitted_to(noise, self._other_noise, self._fitted_noises[block])
+
+    def _are_worth_a_mixture(self, blocks: Array) -> Array:
+        return are_worth_a_mixture(take_frames(self._link, blocks), take_frames(self._estimate, blocks))
 
     def _other_noises(self, solution: Solution, moving: Array) -> list[Likelihood]:
         if self._other_noise is None:
             return []
+        if self._fits_other_noise:
+            return [self._stated_noise(block) for block in moving]
         self._fitted_noises[moving] = self._other_noise
         if self._other_noise.is_learned:
             self._fitted_noises[moving] = solution.likelihoods()[moving * self._link.blocks.data_frames.size]
         return list(self._fitted_noises[moving])
 
+    def _stated_noise(self, block: int) -> AdditiveNoise:
+        """The other noise as it was last fitted, or Gaussian noise for a block that has needed no other."""
+        return self._fitted_noises[block] or Gaussian(float(self._estimate.noise.level[block]))
+
     def _detectors_noise(self, weights: Array) -> Likelihood:
         if self._is_level_guessed:
             return Gaussian()
+        if self._fits_other_noise:
+            blocks = np.arange(self._is_moving.size)
+            noises = tuple(map(self._stated_noise, blocks.tolist()))
+            return ByGroup(noises, blocks.reshape(*self._link.blocks.leading_shape, 1, 1))
         level = self._estimate.noise.level[:, None, None]
         error = self._by_data_frame(level * self._link.matrix_error(self._estimate))
         if self._other_noise is not None:

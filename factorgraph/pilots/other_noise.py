@@ -18,6 +18,8 @@ from ..numerics.arrays import Array, as_complex, as_pairs
 LEAST_GAIN = 1.5
 #: A mixture is fitted to residuals whose fields are taken as uncertain by this share of their power.
 FIELD_SHARE = 1e-3
+#: The matrix's error is stated to the detector in steps, so many to a factor of two.
+STEPS_AN_OCTAVE = 4
 
 
 def working_residuals(
@@ -36,15 +38,26 @@ def working_residuals(
     return residuals, levels
 
 
+def fitted_to(residuals: Array, noise: Likelihood, previous: Likelihood | None = None) -> Likelihood:
+    """An additive noise with what it leaves open learned from white residuals, (S,)."""
+    values = _as_real(residuals)
+    field_variance = np.array([FIELD_SHARE * np.mean(values**2)])
+    return noise.learn(Cavity(values, np.zeros(values.size), field_variance), previous)
+
+
 def is_worth_a_mixture(residuals: Array) -> bool:
     """Of one block's white residuals, (S,)."""
-    values = np.sqrt(2) * as_pairs(residuals) if np.iscomplexobj(residuals) else residuals
+    values = _as_real(residuals)
     if not shape_of([values[None]]).is_not_gaussian().any():
         return False
     power = float(np.mean(values**2))
-    mixture = GaussianMixture().learn(Cavity(values, np.zeros(values.size), np.array([FIELD_SHARE * power])))
-    _, level = _scored(mixture, values, np.zeros(values.size), FIELD_SHARE * power)
+    _, level = _scored(fitted_to(values, GaussianMixture()), values, np.zeros(values.size), FIELD_SHARE * power)
     return power > LEAST_GAIN * level
+
+
+def _as_real(values: Array) -> Array:
+    """Each part of a complex number, times √2, has the whole additive noise."""
+    return np.sqrt(2) * as_pairs(values) if np.iscomplexobj(values) else values
 
 
 def with_matrix_error(noise: Likelihood, error: Array) -> Likelihood:
@@ -54,14 +67,16 @@ def with_matrix_error(noise: Likelihood, error: Array) -> Likelihood:
     if isinstance(noise, Quantised):
         return attrs.evolve(noise, variance=(noise.variance or 0) + float(error.mean()))
     assert isinstance(noise, AdditiveNoise)
-    return Blurred(noise, error)
+    # Rounded up to a few values, so that frames share the sampler's tables.
+    steps = np.ceil(STEPS_AN_OCTAVE * np.log2(np.maximum(error, np.finfo(float).tiny)))
+    return Blurred(noise, 2 ** (steps / STEPS_AN_OCTAVE))
 
 
 def _scored(noise: Likelihood, y: Array, field: Array, field_variance: float) -> tuple[Array, float]:
     if not np.iscomplexobj(y):
         return _scored_parts(noise.for_parts(1), y, field, field_variance)
-    if isinstance(noise, AdditiveNoise):  # Each part, times √2, has the whole noise.
-        residuals, level = _scored_parts(noise, np.sqrt(2) * as_pairs(y), np.sqrt(2) * as_pairs(field), field_variance)
+    if isinstance(noise, AdditiveNoise):
+        residuals, level = _scored_parts(noise, _as_real(y), _as_real(field), field_variance)
         return as_complex(residuals) / np.sqrt(2), level
     residuals, level = _scored_parts(noise.for_parts(2), as_pairs(y), as_pairs(field), field_variance / 2)
     return as_complex(residuals), 2 * level

@@ -60,7 +60,7 @@ class Exact(Summation):
             return False
         vectors = vector_count(self.graph)
         terms = vectors * np.max(self.output.observed.rows_present)
-        if self.output.is_gaussian and summary.settings.is_matrix_estimated:
+        if summary.settings.is_matrix_estimated:  # Every round pays again, and for a model that is itself a guess.
             return vectors <= FEW_VECTORS
         if self.output.is_gaussian:
             return bool(vectors <= FEW_VECTORS or terms <= CHEAP_UNDER_GAUSSIAN_NOISE)
