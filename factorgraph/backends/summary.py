@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from ..diagnostics import coherence
 from ..diagnostics.spread import Spread, spread_of
@@ -82,6 +83,11 @@ class Summary:
     @property
     def real_columns(self) -> int:
         return self.operator.shape[1]
+
+    @property
+    def is_large_operator(self) -> bool:
+        """Such as a transform of an image, which is worth more as products than as an array."""
+        return isinstance(self.graph.matrix, LinearOperator) and self.real_columns > MANY_COLUMNS
 
     @property
     def is_loaded(self) -> bool:

@@ -16,6 +16,7 @@ from ..graph.factor_graph import with_likelihood
 from ..likelihoods import GaussianMixture
 from ..likelihoods.mixture_fit import MAX_COMPONENTS
 from ..numerics.arrays import Array, as_index, take_frames
+from ..priors import ContinuousPrior
 from ..scheduler.request import Request
 from .outer_loop import Learner, Trial
 from .solution import Solution
@@ -24,6 +25,9 @@ from .solution import Solution
 SENTINEL_SPACING = 32
 #: and for those whose y alone comes within this share of a limit. If any of them fails, it is formed for all.
 SCREENING_SHARE = 0.7
+#: A mixture with this many times the Gaussian's power has taken for outliers what the symbols had explained. A learned
+#: prior gains by that, if one row alone holds its largest symbol, as the mean of an image does.
+MOST_POWER_GAIN = 100.0
 
 
 class NoiseShape(Learner):
@@ -47,9 +51,15 @@ class NoiseShape(Learner):
         if request.pool and coarse.any():
             coarse = frames
 
+        def keeps_the_signal(rival: Solution) -> Array:
+            return np.asarray(rival.noise_variance() <= MOST_POWER_GAIN * solution.noise_variance())
+
+        prior = request.graph.prior
+        admits = keeps_the_signal if isinstance(prior, ContinuousPrior) and prior.is_learned else None
+
         def trial(mixture: GaussianMixture, chosen: Array) -> Trial:
             other = attrs.evolve(request, graph=with_likelihood(request.graph, mixture))
-            return Trial(other, chosen, "the residuals were not Gaussian", "a mixture was learned")
+            return Trial(other, chosen, "the residuals were not Gaussian", "a mixture was learned", admits)
 
         # Several components would learn a converter's levels, and one is an offset alone.
         choices = ((GaussianMixture(), frames & ~coarse), (GaussianMixture(1), coarse))

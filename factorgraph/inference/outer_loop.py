@@ -1,7 +1,7 @@
 """Whatever the rows alone do not settle is learned around the detector, in this one loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class Trial(NamedTuple):
     #: What those frames showed, and what was done about it.
     finding: str
     action: str
+    #: Which frames of its solution may be kept, if not all.
+    admits: Callable[[Solution], Array] | None = None
 
 
 class Learned(NamedTuple):
@@ -159,6 +161,8 @@ def _after_trial(solution: Solution, trial: Trial, table: PolicyTable, runner: R
     if trial.request.pool:
         gain = np.full_like(gain, gain.sum())
     better = trial.frames & (gain > LEAST_GAIN)
+    if trial.admits is not None:
+        better &= trial.admits(rival)
     if not better.any():
         return solution
     reason = f"{trial.finding}{in_frames(better)}, so {trial.action}"

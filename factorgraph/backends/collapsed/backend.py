@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 from scipy import special
-from scipy.sparse.linalg import LinearOperator
 
 from ...channels import OutputChannel
 from ...diagnostics.coherence import has_orthogonal_columns
@@ -23,7 +22,7 @@ from ..base import Backend, Failure
 from ..batch import BatchState, FinishedRun
 from ..large_system import departure_from_independence
 from ..messages import NOT_KEPT, Messages, Sums
-from ..summary import MANY_COLUMNS, Summary
+from ..summary import Summary
 from .chains import CHAINS, MOST_EFFECTS, Outcome, sample
 from .evidence import log_evidence
 from .problem import Design, beliefs_of, regression_of
@@ -99,10 +98,7 @@ class Collapsed(Backend):
 
     def is_candidate(self, summary: Summary) -> bool:
         prior = self.graph.prior
-        if not isinstance(prior, SpikeAndSlab) or not self.operator.may_be_gathered:
-            return False
-        # A large operator, such as a transform of an image, is worth more as products than as an array.
-        if isinstance(self.graph.matrix, LinearOperator) and summary.real_columns > MANY_COLUMNS:
+        if not isinstance(prior, SpikeAndSlab) or not self.operator.may_be_gathered or summary.is_large_operator:
             return False
         if prior.density is None:
             return True

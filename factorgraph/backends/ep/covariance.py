@@ -171,6 +171,11 @@ class Covariance(OnNormalEquations):
         return np.asarray(of_correlations + of_symbols)
 
     def is_candidate(self, summary: Summary) -> bool:
+        rows, columns = self.operator.shape
+        # Learning an image's prior from a part of its transform takes many steps, of which `vamp` has far cheaper ones.
+        is_learning = self.input.is_continuous and self.graph.prior.is_learned
+        if is_learning and summary.is_large_operator and rows < columns and not summary.is_small:
+            return False
         return summary.real_columns <= MOST_AUTOMATIC_COLUMNS and self.operator.may_be_gathered
 
     def suits(self, summary: Summary) -> Array | bool:

@@ -30,6 +30,7 @@ from ..normal_equations import LEAST_NOISE
 from ..sparse.choice import is_for_sparse_sums
 from ..summary import MANY_COLUMNS, Summary
 from .covariance import FULL_RUN
+from .hedge import has_used_up_rows, hedged
 from .ridge import Ridge, ridge_for
 
 #: Sweeps of the fixed-point iteration that divides a share among unequal rows. Each gains about half a digit.
@@ -68,12 +69,18 @@ class SharedSites(NamedTuple):
     linear: LinearFit | None = None
     #: The rows' cavity.
     row_cavity: Moments | None = None
+    #: (B, 1), once a run has finished: whether its belief is mixed with the linear estimate.
+    is_hedged: Array | None = None
 
 
+@attrs.frozen(eq=False, slots=False)
 class VAMP(Backend):
     """Under any noise the rows get sites too, from the same g and slope as in the dense iteration."""
 
     default_damping = 0.3
+
+    #: Whether this is the second run under a learned prior, on a shared matrix whose overlaps are uneven.
+    is_wary: bool = attrs.field(default=False, kw_only=True)
 
     def start(self) -> Messages:
         messages = super().start()
@@ -182,7 +189,15 @@ class VAMP(Backend):
 
     def finish(self, messages: Messages) -> Messages:
         """The last posterior stays, for the evidence."""
-        return messages._replace(memory=messages.memory._replace(symbols=None, cavity=None))
+        sites: SharedSites = messages.memory._replace(symbols=None, cavity=None)
+        if not self.is_wary or sites.linear is None or sites.rows is None:
+            return messages._replace(memory=sites)
+        is_hedged = has_used_up_rows(self._ridge, sites.linear.fitted)
+        belief = messages.belief
+        if is_hedged.any():
+            mixed = np.where(is_hedged, hedged(self._ridge, belief, sites.rows), belief)
+            belief = _in_working_precision(Moments(*mixed), messages)
+        return messages._replace(belief=belief, memory=sites._replace(is_hedged=is_hedged))
 
     def log_evidence(self, messages: Messages) -> Array:
         assert messages.tuning is not None
@@ -240,14 +255,20 @@ class VAMP(Backend):
         if settings.schedule.damping is not None or settings.tolerance == 0 or run.settled.all():
             return
         overshoots = ~run.settled & ~(last.change < self.input.power)
-        if last.iteration >= FULL_RUN and not summary.is_small and not summary.spread.is_even.all():
+        stalls_on_uneven = last.iteration >= FULL_RUN and not summary.is_small and not summary.spread.is_even.all()
+        if stalls_on_uneven:
             overshoots = ~run.settled
         numbers = run.numbers if settings.pool and overshoots.any() else last.numbers[overshoots]
-        yield Failure(numbers, "the messages did not come to rest", remedy=self._damped)
+        is_wary = stalls_on_uneven and self.input.is_continuous and self.graph.prior.is_learned and self.operator.is_shared
+        yield Failure(numbers, "the messages did not come to rest", remedy=self._wary if is_wary else self._damped)
 
     @cached_property
     def _damped(self) -> Self:
         return attrs.evolve(self, damping=DAMPING_AGAINST_OVERSHOOT)
+
+    @cached_property
+    def _wary(self) -> Self:
+        return attrs.evolve(self._damped, is_wary=True)
 
     def doubts(self, summary: Summary, failed: Array) -> Iterator[Doubt]:
         if summary.columns == 1:
@@ -259,7 +280,10 @@ class VAMP(Backend):
             yield self.overconfidence(summary).on_structure(~summary.spread.is_even, detail)
 
     def doubts_of_batch(self, summary: Summary, state: BatchState) -> Iterator[Doubt]:
-        return doubt_of_signal_left(self, summary, state)
+        yield from doubt_of_signal_left(self, summary, state)
+        if self.is_wary:
+            finding = "the learned prior used up the observations, so the means lie halfway to the linear estimate"
+            yield Doubt(state.messages.memory.is_hedged[:, 0], finding, "measure more rows")
 
     def _scale_for(self, sizes: Array, share: Array) -> Array:
         """The t, (B, 1), at which size·t/(1 + size·t) has the mean `share` over the rows."""
