@@ -23,6 +23,8 @@ from .input import InputChannel
 WIDEST_SITE = 50
 #: Before any message, a density that is still to be learned is taken as this.
 FIRST_DENSITY = 0.5
+#: A field is strong once the symbols' power is this many times its noise.
+STRONG_FIELD = 3.0
 #: A climb is short, and each step starts from the stated values again, which may be far off.
 MOST_CLIMBS = 6
 
@@ -101,6 +103,9 @@ class SlabInput(ContinuousInput):
 
     #: Each part is None if it is open, a number, or (B or 1, symbols or 1).
     stated: Slab
+    #: Whether the rows cannot tell b from −b. A weak field then holds less of the signal than its precision says, and a
+    #: slab that was fitted to it would be far too narrow.
+    awaits_strong_field: bool = False
 
     def learned(self, field: Field) -> Array:
         density, variance = self.slab(field)
@@ -133,7 +138,10 @@ class SlabInput(ContinuousInput):
         if not self.prior.is_learned:
             return self.stated
         guess = self._before_any_message()
-        has_heard = field.precision.any(axis=None if self.pool else 1, keepdims=True)
+        axis = None if self.pool else 1
+        has_heard = field.precision.any(axis=axis, keepdims=True)
+        if self.awaits_strong_field:
+            has_heard &= np.mean(field.precision * self.powers, axis=axis, keepdims=True) > STRONG_FIELD
         if not has_heard.any():
             return guess
         stated = Slab(*(self._as_fitted(part, len(field.field)) for part in self.stated))

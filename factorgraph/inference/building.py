@@ -9,10 +9,12 @@ from ..ansatz import Ansatz
 from ..ansatz.named import default_ansatz
 from ..backends import Backend
 from ..channels import InputChannel, OutputChannel, continuous_channel, input_channel, output_channel
+from ..channels.continuous import SlabInput
 from ..graph import FactorGraph
 from ..graph.factor_graph import frames_of, has_own_nodes, with_likelihood
 from ..graph.schedule import floods
 from ..likelihoods import Gaussian
+from ..likelihoods.field_probes import hides_sign
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..priors import ContinuousPrior
 from ..scheduler.request import Request
@@ -63,6 +65,10 @@ class Builder:
         output = output_channel(frames.observed, frames.likelihood, ansatz, request.pool)
         if isinstance(graph.prior, ContinuousPrior):
             symbols = continuous_channel(graph.prior, ansatz, frames.powers, graph.shape[1], request.pool)
+            if isinstance(symbols, SlabInput):
+                observed = frames.observed
+                is_blind = hides_sign(frames.likelihood, observed.values, observed.side, observed.signal_power)
+                symbols = attrs.evolve(symbols, awaits_strong_field=is_blind)
         else:
             symbols = input_channel(graph.prior, ansatz, frames.alphabet, frames.log_weights, graph.shape[1])
         return graph, output, symbols

@@ -12,12 +12,23 @@ PROBED_ROWS = 32
 FACTOR = 10.0
 MOST_MOVES = 24
 LEAST_GAIN = 0.5
+#: A close search looks at this many rows, and moves by this factor.
+FINE_ROWS = 1024
+FINE_FACTOR = 1.1
 
 
 def power_correction(likelihood: Likelihood, y: Array, side: dict[str, Array], guess: Array) -> Array:
-    """The factor, (B, 1), by which a guess of the field's power is far off, as one from counts is. Else 1."""
-    rows, y = _probed(likelihood, y, side)
+    """The factor, (B, 1), by which a guess of the field's power is far off, as one from counts is. Else 1.
 
+    Where the sign is hidden, the first steps have nothing but this power to go by, and so it is found closely.
+    """
+    factors = _climb(*_probed(likelihood, y, side), guess, FACTOR, LEAST_GAIN)
+    if hides_sign(likelihood, y, side, factors * guess):
+        factors *= _climb(*_probed(likelihood, y, side, FINE_ROWS), factors * guess, FINE_FACTOR, 0.0)
+    return factors
+
+
+def _climb(rows: Likelihood, y: Array, guess: Array, factor: float, least_gain: float) -> Array:
     def fit(factors: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
@@ -27,10 +38,10 @@ def power_correction(likelihood: Likelihood, y: Array, side: dict[str, Array], g
 
     factors = np.ones((len(y), 1))
     best = fit(factors)
-    for step in (1 / FACTOR, FACTOR):
+    for step in (1 / factor, factor):
         for _ in range(MOST_MOVES):
             found = fit(step * factors)
-            is_better = found > best + LEAST_GAIN
+            is_better = found > best + least_gain
             if not is_better.any():
                 break
             factors = np.where(is_better, step * factors, factors)
@@ -50,6 +61,6 @@ def hides_sign(likelihood: Likelihood, y: Array, side: dict[str, Array], field_p
     return bool(np.isfinite(positive).any() and np.allclose(positive, negative, rtol=1e-9, atol=0))
 
 
-def _probed(likelihood: Likelihood, y: Array, side: dict[str, Array]) -> tuple[Likelihood, Array]:
-    rows = slice(None, None, max(y.shape[1] // PROBED_ROWS, 1))
+def _probed(likelihood: Likelihood, y: Array, side: dict[str, Array], count: int = PROBED_ROWS) -> tuple[Likelihood, Array]:
+    rows = slice(None, None, max(y.shape[1] // count, 1))
     return with_side(likelihood, {name: values[:, rows] for name, values in side.items()}), y[:, rows].astype(float)
