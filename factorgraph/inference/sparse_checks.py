@@ -23,6 +23,8 @@ LEAST_GAIN = 4.0
 #: Beyond this factor, weak columns' effects may all have been missed. One slab must then be likelier by that much.
 FAR_APART = 1e3
 LEAST_LOSS = 5.0
+#: The data have measured an effect if its variance is below this share of the effects' mean square.
+MEASURED = 0.25
 #: The residual is regressed on up to this many of the strongest columns.
 MOST_TESTED_COLUMNS = 32
 
@@ -60,10 +62,12 @@ def _has_mixed_units(solution: Solution, frames: range) -> bool:
     for frame in frames:
         energy = energies[frame % len(energies)]
         found = (log_odds[frame] > 0) & (energy > 0)
+        squares = np.abs(mean[frame]) ** 2 + variance[frame]
+        if found.any():  # An effect that the data leave open has the slab's size, and would only confirm the slab.
+            found &= variance[frame] < MEASURED * squares[found].mean()
         if found.any():
-            squares = np.abs(mean[frame, found]) ** 2 + variance[frame, found]
-            as_one = np.log(squares.mean())
-            as_scaled = np.log(np.mean(squares * energy[found])) - np.log(energy[found]).mean()
+            as_one = np.log(squares[found].mean())
+            as_scaled = np.log(np.mean(squares[found] * energy[found])) - np.log(energy[found]).mean()
             gain += found.sum() * (as_one - as_scaled) / 2
     return gain > (-LEAST_LOSS if span > FAR_APART else LEAST_GAIN)
 
