@@ -77,6 +77,7 @@ def test_told_nothing_it_meets_a_sum_over_a_grid_of_its_priors():
         sizes = supports.sum(axis=1)
         # On this grid Beta(½, 1) has the weights √(1 − density).
         prior = np.sqrt(chi_square * (1 - densities)) * np.exp(-chi_square / 2)
+        prior *= 1 / (1 + 3 * densities) ** 2 + 0.1 / np.sqrt(3)
         total = total + np.exp(fits) * np.sum(prior * densities**sizes * (1 - densities) ** (3 - sizes), axis=0)
     results = runs(matrix, y, prior=fg.SpikeAndSlab())
     assert_mean_near([result.inclusion for result in results], total @ supports / total.sum())

@@ -62,12 +62,14 @@ def spectrum_of(data: Regression, shares: Array, members: Array) -> Spectrum:
 
 @inner_loop
 def _log_prior(beliefs: Beliefs, noise: float, scale: float, density: float) -> float:
-    """Of ln noise and ln scale, given the density. If the scale is stated, the noise's deviation is uniform."""
+    """Of ln noise and ln scale, and the density's weight. If the scale is stated, the noise's deviation is uniform."""
     strength = scale * beliefs.typical_energy / noise
     if not beliefs.is_scale_open:
         return -math.log(strength) / 2
-    chi_square = beliefs.total_strength / (1 + density * beliefs.shares.size) / strength
-    return (math.log(chi_square) - chi_square) / 2
+    effects = 1 + density * beliefs.shares.size
+    chi_square = beliefs.total_strength / effects / strength
+    of_density = 0.0 if beliefs.densities.size else math.log(1 / effects**2 + beliefs.weight_of_many)
+    return (math.log(chi_square) - chi_square) / 2 + of_density
 
 
 @part_of_kernel

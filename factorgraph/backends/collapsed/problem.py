@@ -1,5 +1,6 @@
 """One frame as the collapsed sampler's kernels take it."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,9 @@ CENTRED = 1e-4
 MOST_NOISE = 100.0
 #: An open density has Jeffreys' prior near zero.
 PRIOR_EFFECTS = 0.5
+#: The data cannot rule out further weak effects, so a prior that expects them overstates every small inclusion. These
+#: are about the odds that it leaves to a signal of many effects, against one of a few.
+PRIOR_ODDS_OF_MANY = 0.1
 #: Under an open variance, the signal's power over the noise's is a priori about this over χ² of one degree.
 PRIOR_SIGNAL_TO_NOISE = 0.25
 
@@ -28,16 +32,27 @@ class Design(NamedTuple):
     energies: Array
     #: AᵀA, if it is small enough to be kept whole.
     gram: Array | None
+    #: If not, see `Regression`.
+    lengths: Array
+    directions: Array
 
     @classmethod
     def of(cls, matrix: Array) -> Self:
         columns = np.array(matrix.T, float, order="C")
-        gram = columns @ columns.T if len(columns) ** 2 <= GRAM_ENTRIES else None
-        return cls(columns, np.vecdot(columns, columns), gram)
+        energies = np.vecdot(columns, columns)
+        if len(columns) ** 2 <= GRAM_ENTRIES:
+            return cls(columns, energies, columns @ columns.T, np.zeros(0), np.zeros((0, 0), np.float32))
+        # A row of AᵀA then costs a pass over the matrix, which is as slow as the memory that it reads.
+        lengths = np.sqrt(energies)
+        columns /= np.where(lengths > 0, lengths, 1)[:, None]
+        directions = columns.astype(np.float32)
+        # All products must be of the same matrix. Its rounding is far below the least noise.
+        np.multiply(directions, lengths[:, None], out=columns)
+        return cls(columns, np.vecdot(columns, columns), None, lengths, directions)
 
 
 def regression_of(design: Design, y: Array, parts: int, row_parts: int) -> Regression:
-    columns, energies, gram = design
+    columns, energies, gram, lengths, directions = design
     if gram is None:
         kept = max(GRAM_ENTRIES // len(columns), LEAST_GRAM_ROWS)
         gram = np.empty((kept, len(columns)))
@@ -51,7 +66,7 @@ def regression_of(design: Design, y: Array, parts: int, row_parts: int) -> Regre
     # A row of zeros may be padding, and so says nothing of the noise.
     rows = np.count_nonzero(columns.any(axis=0) | (y != 0))
     freedom = rows - row_parts if is_centred else rows
-    return Regression(columns, y, columns @ y, energies, parts, float(freedom), gram, owners)
+    return Regression(columns, y, columns @ y, energies, parts, float(freedom), gram, owners, lengths, directions)
 
 
 def _are_centred(vectors: Array, row_parts: int) -> bool:
@@ -74,6 +89,7 @@ def beliefs_of(data: Regression, slab: Slab, noise: float | None, floor: float) 
         densities=densities,
         effects=PRIOR_EFFECTS,
         zeros=zeros,
+        weight_of_many=PRIOR_ODDS_OF_MANY / math.sqrt(data.energies.size / zeros),
         is_scale_open=slab.variance is None,
         total_strength=PRIOR_SIGNAL_TO_NOISE * max(data.freedom, 1),
         least_noise=least_noise,

@@ -25,6 +25,9 @@ class Regression(NamedTuple):
     #: Some rows of AᵀA, and whose they are. That of column j is kept at j modulo their number.
     gram_rows: Array
     gram_owners: Array
+    #: If that is not all of them, the others come from the columns as lengths times directions in single precision.
+    lengths: Array
+    directions: Array
 
 
 class Beliefs(NamedTuple):
@@ -38,6 +41,8 @@ class Beliefs(NamedTuple):
     densities: Array
     effects: float
     zeros: float
+    #: If the scale is open too, that Beta is weighted by 1/(1 + number of effects)², plus this.
+    weight_of_many: float
     #: An open scale makes an effect's signal-to-noise ratio 1/χ², of one degree, times its share of this total.
     is_scale_open: bool
     total_strength: float

@@ -80,8 +80,9 @@ def _gram_row(data: Regression, column: int) -> Array:
     place = column % data.gram_owners.size
     row: Array = data.gram_rows[place]
     if data.gram_owners[place] != column:
+        entering = data.columns[column]
         for other in range(row.size):
-            row[other] = dot(data.columns[other], data.columns[column])
+            row[other] = data.lengths[other] * dot(data.directions[other], entering)
         data.gram_owners[place] = column
     return row
 
