@@ -40,6 +40,7 @@ BENCHMARKS = {
     "covariance": noise.learned_covariance,
     "lasso": structured.against_lasso,
     "genotypes": regression.genotypes,
+    "inclusions": regression.calibration,
     "regression": regression.real_data,
     "small-effects": regression.small_effects,
     "columns": regression.growth,

@@ -40,6 +40,23 @@ def trait(rng: np.random.Generator, X: Array, count: int, explained: float) -> t
     return effects, field + rng.normal(0, field.std() * np.sqrt(1 / explained - 1), len(X))
 
 
+def bands(name: str, inclusion: Array, effects: Array) -> Figures:
+    for low, high in pairwise(BANDS):
+        band = (low <= inclusion) & (inclusion < high)
+        stated = inclusion[band]
+        expected = f"{stated.sum():.1f} ± {np.sqrt(stated @ (1 - stated)):.1f}"
+        yield f"inclusion from {low}, {name}", f"{np.count_nonzero(effects[band])} true effects for {expected}"
+
+
+def calibration(_: Setting, trials: int = 60) -> Figures:
+    """300×500, with neighbours correlated by 0.9, and effects that explain half of the variance."""
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 300, 500, 0.9)
+    for count in (1, 3, 10, 30):
+        effects, targets = map(np.array, zip(*(trait(rng, X, count, 0.5) for _ in range(trials)), strict=True))
+        yield from bands(f"{count} effects", fg.infer(X, targets, prior=fg.SpikeAndSlab()).inclusion, effects)
+
+
 def genotypes(setting: Setting, trials: int = 100) -> Figures:
     """Three effects explain a quarter of the variance. The error is that of A·b, over its power."""
     import pysusie
@@ -71,11 +88,7 @@ def genotypes(setting: Setting, trials: int = 100) -> Figures:
         taken = (time.process_time() - began) / trials
         errors.append(np.var((means - effects) @ X.T, axis=1) / np.var(effects @ X.T, axis=1))
         yield f"genotypes, {name}", f"error {errors[-1].mean():.4f}, {taken:.2f} s a trial"
-        for low, high in pairwise(BANDS):
-            band = (low <= inclusion) & (inclusion < high)
-            stated = inclusion[band]
-            expected = f"{stated.sum():.1f} ± {np.sqrt(stated @ (1 - stated)):.1f}"
-            yield f"inclusion from {low}, {name}", f"{np.count_nonzero(effects[band])} true effects for {expected}"
+        yield from bands(name, inclusion, effects)
     gain = errors[1] - errors[0]
     yield "genotypes, SuSiE's error less ours", f"{gain.mean():.4f} ± {stats.sem(gain):.4f}"
 
@@ -150,13 +163,18 @@ def small_effects(_: Setting, trials: int = 6) -> Figures:
     yield from held_out("70×4000, neighbours alone", (split(seed, 0) for seed in range(trials)))
 
 
-def growth(_: Setting) -> Figures:
-    """200 rows and five effects."""
+def growth(_: Setting, trials: int = 8) -> Figures:
+    """200 rows and five effects. The time follows the number of effects that are drawn, so it is a mean over trials."""
+
+    def fit_all(problems: list[tuple[Array, Array]]) -> None:
+        for X, y in problems:
+            fg.infer(X, y, prior=fg.SpikeAndSlab())
+
     sizes = (200, 2000, 20_000)
     runs = []
     for columns in sizes:
         rng = np.random.default_rng(0)
         X = correlated(rng, 200, columns, 0.9)
-        runs.append(partial(fg.infer, X, trait(rng, X, 5, 0.7)[1], prior=fg.SpikeAndSlab()))
+        runs.append(partial(fit_all, [(X, trait(rng, X, 5, 0.7)[1]) for _ in range(trials)]))
     for columns, taken in zip(sizes, seconds(*runs, rounds=1), strict=True):
-        yield f"200×{columns}", f"{taken:.2f} s"
+        yield f"200×{columns}", f"{taken / trials:.2f} s"

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..channels import OutputChannel, noise_level
+from ..channels import noise_level
 from ..numerics.arrays import Array, Field, Moments
 from ..numerics.linear import inverse_factor
-from .base import Backend
+from .double_precision import InDoublePrecision
 
 MOST_ENTRIES = 2**27
 #: A block of frames holds this many numbers in its matrices.
@@ -29,7 +29,7 @@ class GaussianPosterior(NamedTuple):
     root: Array
 
 
-class OnNormalEquations(Backend):
+class OnNormalEquations(InDoublePrecision):
     most_columns = 4096
     _by_frame: ClassVar[tuple[str, ...]] = ("_array", "_gram", "_matched")
 
@@ -61,20 +61,15 @@ class OnNormalEquations(Backend):
         """Under Gaussian noise of variance (B, 1), whose part is AᵀA/σ² and Aᵀy/σ²."""
         return self._posterior(self._gram / noise[..., None], self._matched / noise, sites)
 
-    @cached_property
-    def _output(self) -> OutputChannel:
-        """The output channel in double precision."""
+    @property
+    def _least_noise_share(self) -> float:
         rows, columns = self.operator.shape
         needs_the_prior = self.input.is_continuous or columns > rows
-        return self.output.in_double_precision(LEAST_NOISE_BESIDE_PRIOR if needs_the_prior else LEAST_NOISE)
+        return LEAST_NOISE_BESIDE_PRIOR if needs_the_prior else LEAST_NOISE
 
     @cached_property
     def _observed_power(self) -> Array:
         return noise_level.observed_power(self._output)
-
-    @cached_property
-    def _array(self) -> Array:
-        return self.operator.toarray().astype(float, copy=False)
 
     @cached_property
     def _gram(self) -> Array:

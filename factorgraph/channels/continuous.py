@@ -25,6 +25,8 @@ WIDEST_SITE = 50
 FIRST_DENSITY = 0.5
 #: A field is strong once the symbols' power is this many times its noise.
 STRONG_FIELD = 3.0
+#: A cavity's mean beyond this cannot be squared in single precision.
+OVERFLOWING = 1e18
 #: A climb is short, and each step starts from the stated values again, which may be far off.
 MOST_CLIMBS = 6
 
@@ -89,6 +91,8 @@ class ContinuousInput(InputChannel):
             found = priors[0].posterior(r, noise)
         else:
             found = np.swapaxes([p.posterior(r[i], noise[i % len(noise)]) for i, p in enumerate(priors)], 0, 1)
+        if not np.all(np.abs(r) < OVERFLOWING):  # The iteration is at fault and not the prior, as the run will say.
+            return Posterior(*found)
         return Posterior(*(checked_return(self.prior, "posterior", part, r.shape) for part in found))
 
     def _by_frame(self, field: Field) -> list[Array]:

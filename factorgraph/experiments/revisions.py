@@ -12,7 +12,7 @@ from ..backends.sparse.faint import has_faint_entries, is_mostly_faint
 from ..backends.summary import LEAST_LOADED_SIZE
 from ..graph import Flooding
 from ..inference.table import rows_of
-from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Laplace, Likelihood
+from ..likelihoods import AdditiveNoise, CorrelatedGaussian, Gaussian, GaussianMixture, Laplace, Likelihood
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..numerics.overrides import behaves_as
 from ..priors import Constellation, Prior, SpikeAndSlab
@@ -32,7 +32,7 @@ WITH_SHORTCUTS = (Gaussian, Constellation, Flooding, BP, RS, OneRSB, Resummed, S
 def revisions(job: Job) -> dict[str, int]:
     """The revision of each part that may run, where that is not its first."""
     found: dict[str, int] = {}
-    of_choice = (_of_backends, _of_policy, _of_sparsity, _of_sampler)
+    of_choice = (_of_backends, _of_policy, _of_sparsity, _of_sampler, _of_learned_slab)
     for of_part in (*of_choice, _of_noise, _of_covariance, _of_prior, _of_subclasses):
         for name, revision in of_part(job):
             found[name] = max(revision, found.get(name, 1))
@@ -76,13 +76,31 @@ def _of_sampler(job: Job) -> Revisions:
     prior = job.model.prior()
     if rows * columns > MOST_AUTOMATIC_ENTRIES and not isinstance(prior, SpikeAndSlab):
         return
-    is_independent = job.model.theory_obstacle() is None and job.model.singular_values() is None
-    stays_dense = is_independent and min(rows, columns) >= LEAST_LOADED_SIZE
+    stays_dense = _stays_dense(job)
     for detector in filter(is_default, job.detectors):
         may_find_a_shape = detector.learns_shape and not is_plain_gaussian(job.model.true_likelihood())
         is_gaussian = is_plain_gaussian(detector.likelihood) and not may_find_a_shape
         if not is_gaussian or not (isinstance(prior, Prior) or stays_dense):
             yield "sampler", 2
+
+
+def _of_learned_slab(job: Job) -> Revisions:
+    """The collapsed sampler's prior on the density, vamp's hedge, and learning behind a likelihood that hides signs."""
+    prior = job.model.assumed_prior()
+    if not (isinstance(prior, SpikeAndSlab) and prior.is_learned):
+        return
+    for detector in job.detectors:
+        if is_automatic(detector.backend):
+            may_differ = not _stays_dense(job)
+        else:
+            may_differ = any(forms[-1].name in ("collapsed", "vamp") for forms, _ in rows_of(detector.backend))
+        if may_differ or not isinstance(detector.likelihood, AdditiveNoise):
+            yield "learned slab", 2
+
+
+def _stays_dense(job: Job) -> bool:
+    is_independent = job.model.theory_obstacle() is None and job.model.singular_values() is None
+    return is_independent and min(job.model.shape) >= LEAST_LOADED_SIZE
 
 
 def _of_noise(job: Job) -> Revisions:

@@ -11,11 +11,14 @@ from ..backends.summary import Summary
 from ..channels import Tuning
 from ..diagnostics.doubts import in_frames
 from ..graph.factor_graph import frames_of
+from ..likelihoods import AdditiveNoise
 from ..numerics.arrays import Array, Moments, as_complex, object_array
 from ..scheduler.blocks import Block
 
 #: Means whose last step, squared, was this many times the symbols' power are no answer at all.
 DIVERGED = 1e12
+#: Nor are those whose field has this many times the power of the observations that it is to explain.
+DIVERGED_FIELD = 100.0
 
 
 class Solution(NamedTuple):
@@ -159,9 +162,23 @@ class Solution(NamedTuple):
         overflowed = self.gather(lambda _, state: ~np.isfinite(state.change))
         if overflowed.any():
             raise ValueError(f"the iteration overflowed{in_frames(overflowed)}; try damping, or float64")
-        diverged = self.gather(lambda block, state: state.change > DIVERGED * block.backend.input.power)
-        if (diverged := diverged & ~self.converged).any():
+        unsettled = ~self.converged
+        if unsettled.any() and (diverged := unsettled & self.gather(_has_diverged)).any():
             raise ValueError(f"the iteration diverged{in_frames(diverged)}; try more damping, or another backend")
+
+
+def _has_diverged(block: Block, state: BatchState) -> Array:
+    backend = block.backend
+    has_leapt = np.asarray(state.change > DIVERGED * backend.input.power)
+    # An alphabet bounds the means, and only under additive noise do the observations bound the field.
+    is_tested = backend.input.is_continuous and isinstance(backend.output.likelihood, AdditiveNoise)
+    if not (is_tested and state.iteration and state.numbers.size):
+        return has_leapt
+    own = backend.take(state.numbers)
+    observed = own.output.observed
+    field = own.operator.forward(state.messages.belief.mean)
+    power = np.maximum(observed.row_mean(np.square(observed.values, dtype=float)), observed.signal_power)
+    return np.asarray(has_leapt | (observed.row_mean(np.square(field, dtype=float)) > DIVERGED_FIELD * power)[:, 0])
 
 
 def _tuning(state: BatchState) -> Tuning:

@@ -61,6 +61,8 @@ def hides_sign(likelihood: Likelihood, y: Array, side: dict[str, Array], field_p
     return bool(np.isfinite(positive).any() and np.allclose(positive, negative, rtol=1e-9, atol=0))
 
 
-def _probed(likelihood: Likelihood, y: Array, side: dict[str, Array], count: int = PROBED_ROWS) -> tuple[Likelihood, Array]:
+def _probed(
+    likelihood: Likelihood, y: Array, side: dict[str, Array], count: int = PROBED_ROWS
+) -> tuple[Likelihood, Array]:
     rows = slice(None, None, max(y.shape[1] // count, 1))
     return with_side(likelihood, {name: values[:, rows] for name, values in side.items()}), y[:, rows].astype(float)

@@ -10,7 +10,7 @@ from support import Doubt, assert_mean_near, complex_normal, expects
 
 import factorgraph as fg
 from factorgraph.backends import Collapsed
-from factorgraph.backends.collapsed import chains
+from factorgraph.backends.collapsed import chains, problem
 
 SEEDS = range(16)
 
@@ -83,6 +83,15 @@ def test_told_nothing_it_meets_a_sum_over_a_grid_of_its_priors():
     assert_mean_near([result.inclusion for result in results], total @ supports / total.sum())
 
 
+def test_small_inclusions_add_up_to_the_effects_among_them():
+    rng = np.random.default_rng(9)
+    matrix = correlated(rng, 100, 200)[0]
+    signals = rng.permuted(rng.normal(size=(40, 200)) * (np.arange(200) < 3), axis=1)
+    y = signals @ matrix.T + rng.normal(0, 2, (40, 100))
+    inclusion = fg.infer(matrix, y, prior=fg.SpikeAndSlab()).inclusion
+    assert_mean_near(np.sum(inclusion - (signals != 0), axis=1, where=inclusion < 0.1), 0)
+
+
 def test_many_small_effects_meet_the_sum_for_orthogonal_columns():
     rng = np.random.default_rng(2)
     matrix = np.linalg.qr(rng.normal(size=(80, 80)))[0]
@@ -135,6 +144,17 @@ def test_many_columns_need_no_square_array():
     tracemalloc.stop()
     assert np.flatnonzero(result.inclusion > 0.5).tolist() == [7]
     assert peak < 4 * 6000**2
+
+
+def test_a_few_rows_of_the_gram_matrix_give_the_answer_of_all(monkeypatch):
+    rng = np.random.default_rng(10)
+    matrix, noise = correlated(rng, 30, 100)
+    matrix[:, 5] = 0
+    y = matrix[:, :3].sum(axis=1) + noise
+    whole = fg.infer(matrix, y, prior=fg.SpikeAndSlab())
+    monkeypatch.setattr(problem, "GRAM_ENTRIES", 400)
+    monkeypatch.setattr(problem, "LEAST_GRAM_ROWS", 4)
+    assert fg.infer(matrix, y, prior=fg.SpikeAndSlab()).inclusion == pytest.approx(whole.inclusion, abs=1e-4)
 
 
 @expects(Doubt.NOT_MIXED)

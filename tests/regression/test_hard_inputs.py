@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 from scipy.sparse.linalg import LinearOperator
-from support import Doubt, allows, complex_normal, expects
+from support import Doubt, allows, assert_mean_near, complex_normal, expects
 
 import factorgraph as fg
 
@@ -48,6 +48,21 @@ def test_columns_in_different_units_warn_but_unequal_gains_do_not():
     assert not fg.infer(matrix, matrix @ signal + noise, prior=fg.SpikeAndSlab()).warnings
 
 
+def test_raw_diabetes_warns_of_its_units_and_standardising_helps():
+    features, y = pytest.importorskip("sklearn.datasets").load_diabetes(return_X_y=True, scaled=False)
+    order = np.random.default_rng(0).permutation(len(y))
+    old, new = order[:342], order[342:]
+    raw = np.column_stack([features, np.ones(len(y))])
+    with expects("different units"):
+        as_given = raw[new] @ fg.infer(raw[old], y[old], prior=fg.SpikeAndSlab()).mean
+    standard = (features - features[old].mean(axis=0)) / features[old].std(axis=0)
+    centre = y[old].mean()
+    as_advised = centre + standard[new] @ fg.infer(standard[old], y[old] - centre, prior=fg.SpikeAndSlab()).mean
+    least_squares = raw[new] @ np.linalg.lstsq(raw[old], y[old])[0]
+    assert error(as_advised, y[new]) < error(as_given, y[new])
+    assert_mean_near((as_advised - y[new]) ** 2 - (least_squares - y[new]) ** 2, 0)
+
+
 def test_a_large_offset_is_learned():
     rng = np.random.default_rng(1)
     matrix, signal = fifteen_effects(rng)
@@ -67,15 +82,15 @@ def test_a_complex_signal_under_a_real_prior_warns_and_a_real_one_does_not():
 
 
 @allows("few symbols that are not zero")
-@pytest.mark.parametrize("rate", [300, 3000])
-def test_counts_do_not_end_a_run_while_its_prior_moves(rate):
+@pytest.mark.parametrize(("rate", "backend"), [(300, "dense"), (3000, "dense"), (300, "auto")])
+def test_counts_do_not_end_a_run_while_its_prior_moves(rate, backend):
     rng = np.random.default_rng(3)
     matrix = rng.normal(size=(128, 32)) / np.sqrt(128)
     prior = fg.SpikeAndSlab(0.25, 1)
     signal = prior.sample(rng, (32,))
     y = Counts(rate).sample(matrix @ signal, rng)
     told, learned = (
-        fg.infer(matrix, y, prior=each, likelihood=Counts(rate), backend="dense") for each in (prior, fg.SpikeAndSlab())
+        fg.infer(matrix, y, prior=each, likelihood=Counts(rate), backend=backend) for each in (prior, fg.SpikeAndSlab())
     )
     assert error(learned.mean, signal) < 2 * error(told.mean, signal) < 0.1
 
@@ -86,6 +101,41 @@ def test_sizes_alone_give_the_symbols_up_to_their_sign():
     matrix = rng.normal(size=(1200, 300)) / np.sqrt(300)
     symbols = rng.choice([-1.0, 1.0], 300)
     assert abs(fg.infer(matrix, Size().sample(matrix @ symbols, rng), likelihood=Size()).estimate @ symbols) == 300
+
+
+@expects("only up to their sign")
+@pytest.mark.parametrize("density", [0.05, 1])
+def test_sizes_alone_give_a_signal_whose_prior_is_learned(density):
+    rng = np.random.default_rng(5)
+    matrix = rng.normal(size=(1200, 300)) / np.sqrt(300)
+    signal = fg.SpikeAndSlab(density, 1 / density).sample(rng, (300,))
+    y = Size().sample(matrix @ signal, rng)
+    result = fg.infer(matrix, y, prior=fg.SpikeAndSlab(), likelihood=Size())
+    # Least squares is told the signs of the rows, and the support.
+    told = np.zeros(300)
+    told[signal != 0] = np.linalg.lstsq(matrix[:, signal != 0], np.sign(matrix @ signal) * y)[0]
+    assert result.converged
+    assert min(error(result.mean, signal), error(-result.mean, signal)) < 2 * error(told, signal)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("prior", "steps", "finding"),
+    [
+        (fg.SpikeAndSlab(0.05, 1), 4, "diverged"),
+        (fg.SpikeAndSlab(0.05, 1), 100, "overflowed"),
+        (fg.SpikeAndSlab(), 8, "diverged"),
+    ],
+)
+def test_a_run_that_has_diverged_is_an_error_and_another_backend_helps(prior, steps, finding):
+    rng = np.random.default_rng(0)
+    matrix, signal = fifteen_effects(rng)
+    matrix += 0.1
+    y = matrix @ signal + rng.normal(0, 0.01, 200)
+    options = {"prior": prior, "likelihood": fg.Gaussian(1e-4)}
+    with pytest.raises(ValueError, match=f"the iteration {finding}"):
+        fg.infer(matrix, y, backend="dense", max_iterations=steps, **options)
+    assert error(fg.infer(matrix, y, **options).mean, signal) < 0.01
 
 
 @expects(Doubt.STRUCTURED_MATRIX)

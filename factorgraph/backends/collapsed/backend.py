@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from scipy import special
 
-from ...channels import OutputChannel
 from ...diagnostics.coherence import has_orthogonal_columns
 from ...diagnostics.doubts import Doubt
 from ...graph import Turn
@@ -18,8 +17,9 @@ from ...numerics.overrides import behaves_as
 from ...numerics.threads import in_threads
 from ...priors import SpikeAndSlab
 from ...priors.spike_and_slab import Slab, stated_slab
-from ..base import Backend, Failure
+from ..base import Failure
 from ..batch import BatchState, FinishedRun
+from ..double_precision import InDoublePrecision
 from ..large_system import departure_from_independence
 from ..messages import NOT_KEPT, Messages, Sums
 from ..summary import Summary
@@ -47,7 +47,7 @@ class Sampled(NamedTuple):
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
-class Collapsed(Backend):
+class Collapsed(InDoublePrecision):
     """Samples which symbols are not zero, for a `SpikeAndSlab` prior under Gaussian noise, on any matrix.
 
     The symbols' values are integrated out, and what the prior and the noise leave open is drawn too. Two chains start
@@ -248,13 +248,9 @@ class Collapsed(Backend):
     def _shared_design(self) -> Design | None:
         return self._design(0) if self.operator.is_shared else None
 
-    @cached_property
-    def _array(self) -> Array:
-        return self.operator.toarray().astype(float, copy=False)
-
-    @cached_property
-    def _output(self) -> OutputChannel:
-        return self.output.in_double_precision(LEAST_NOISE)
+    @property
+    def _least_noise_share(self) -> float:
+        return LEAST_NOISE
 
     @property
     def _parts(self) -> int:

@@ -66,7 +66,8 @@ def regression_of(design: Design, y: Array, parts: int, row_parts: int) -> Regre
     # A row of zeros may be padding, and so says nothing of the noise.
     rows = np.count_nonzero(columns.any(axis=0) | (y != 0))
     freedom = rows - row_parts if is_centred else rows
-    return Regression(columns, y, columns @ y, energies, parts, float(freedom), gram, owners, lengths, directions)
+    uses = np.zeros(owners.size, int)
+    return Regression(columns, y, columns @ y, energies, parts, float(freedom), gram, owners, uses, lengths, directions)
 
 
 def _are_centred(vectors: Array, row_parts: int) -> bool:

@@ -22,9 +22,10 @@ class Regression(NamedTuple):
     parts: int
     #: The rows that hold noise: N, less those that centring has used up.
     freedom: float
-    #: Some rows of AᵀA, and whose they are. That of column j is kept at j modulo their number.
+    #: Some rows of AᵀA, whose they are, and the order in which they were last used.
     gram_rows: Array
     gram_owners: Array
+    gram_uses: Array
     #: If that is not all of them, the others come from the columns as lengths times directions in single precision.
     lengths: Array
     directions: Array

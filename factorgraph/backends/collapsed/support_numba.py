@@ -75,9 +75,27 @@ def count(moments: Array, column: int, weight: float, mean: float, variance: flo
     moments[2, column] += weight * (mean * mean + variance)
 
 
+@inner_loop
+def _place_in_gram(data: Regression, column: int) -> int:
+    """The row that holds this column's, or else the one that has been unused for longest."""
+    uses = data.gram_uses
+    if uses.size == data.energies.size:
+        return column
+    own = EMPTY
+    oldest = 0
+    latest = 0
+    for place in range(uses.size):
+        own = place if data.gram_owners[place] == column else own
+        oldest = place if uses[place] < uses[oldest] else oldest
+        latest = max(latest, uses[place])
+    chosen = oldest if own == EMPTY else own
+    uses[chosen] = latest + 1
+    return chosen
+
+
 @part_of_kernel
 def _gram_row(data: Regression, column: int) -> Array:
-    place = column % data.gram_owners.size
+    place = _place_in_gram(data, column)
     row: Array = data.gram_rows[place]
     if data.gram_owners[place] != column:
         entering = data.columns[column]

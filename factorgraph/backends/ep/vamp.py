@@ -259,7 +259,9 @@ class VAMP(Backend):
         if stalls_on_uneven:
             overshoots = ~run.settled
         numbers = run.numbers if settings.pool and overshoots.any() else last.numbers[overshoots]
-        is_wary = stalls_on_uneven and self.input.is_continuous and self.graph.prior.is_learned and self.operator.is_shared
+        is_wary = (
+            stalls_on_uneven and self.input.is_continuous and self.graph.prior.is_learned and self.operator.is_shared
+        )
         yield Failure(numbers, "the messages did not come to rest", remedy=self._wary if is_wary else self._damped)
 
     @cached_property

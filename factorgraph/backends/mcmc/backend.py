@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from ...channels import Fitted, OutputChannel
+from ...channels import Fitted
 from ...channels.continuous import ContinuousInput
 from ...diagnostics.doubts import Doubt
 from ...graph import Turn
@@ -18,9 +18,9 @@ from ...numerics.arrays import Array, Moments, object_array, take_frames
 from ...numerics.progress import Heartbeat
 from ...numerics.threads import in_threads
 from ..answer_checks import doubt_of_lost_sums
-from ..base import Backend
 from ..batch import BatchState
 from ..direct import own_rule_obstacle
+from ..double_precision import InDoublePrecision
 from ..large_system import departure_from_independence
 from ..messages import NOT_KEPT, Messages, Sums
 from ..normal_equations import LEAST_NOISE
@@ -62,7 +62,7 @@ class Sampled(NamedTuple):
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
-class MCMC(Backend):
+class MCMC(InDoublePrecision):
     """Samples the posterior by replica exchange, under any likelihood and any prior. ``backend="mcmc"`` is ``MCMC()``.
 
     Two ladders of replicas start apart. A frame on which they disagree gets twice the sweeps, again and again, and a
@@ -301,13 +301,9 @@ class MCMC(Backend):
         observed = self.output.observed
         return np.broadcast_to(True if observed.present is None else observed.present, observed.values.shape)
 
-    @cached_property
-    def _array(self) -> Array:
-        return self.operator.toarray().astype(float, copy=False)
-
-    @cached_property
-    def _output(self) -> OutputChannel:
-        return self.output.in_double_precision(LEAST_NOISE)
+    @property
+    def _least_noise_share(self) -> float:
+        return LEAST_NOISE
 
     @cached_property
     def _tabulator(self) -> Tabulator:
