@@ -35,13 +35,21 @@ def spread_of(operator: Operator) -> Spread:
     return Spread(*np.transpose([_of_one(frame) for frame in frames]))
 
 
-def _of_one(operator: Operator) -> tuple[bool, bool]:
+def is_even_where_strong(operator: Operator, strengths: Array) -> bool:
+    """Of one matrix's columns with the most strength, (K,). A sample misses a few, such as an image's coarsest."""
+    return _of_one(operator, strengths)[1]
+
+
+def _of_one(operator: Operator, strengths: Array | None = None) -> tuple[bool, bool]:
     """Whether one matrix's columns overlap as independent ones do, and whether they overlap evenly."""
     energy = _column_energy(operator)
     nonzero = np.flatnonzero(energy)
     if nonzero.size <= SAMPLED_COLUMNS:
         return True, True
-    chosen = np.sort(np.random.default_rng(0).choice(nonzero, SAMPLED_COLUMNS, replace=False))
+    if strengths is None:
+        chosen = np.sort(np.random.default_rng(0).choice(nonzero, SAMPLED_COLUMNS, replace=False))
+    else:
+        chosen = np.sort(nonzero[np.argsort(strengths[nonzero])[-SAMPLED_COLUMNS:]])
     squares = _squared_cosines(operator, chosen, energy)
     totals = squares.sum(axis=1)
     concentration = np.vecdot(squares, squares) - GAUSSIAN_KURTOSIS * totals**2 / energy.size

@@ -36,12 +36,16 @@ def ellipses(rng, size):
     return image
 
 
-def errors(size, fully_measured):
-    """Ours and that of zero filling, and the result. Beyond that frequency, the mask thins out."""
+def thinning(start):
+    return lambda frequency: (start / np.maximum(frequency, start)) ** 1.5
+
+
+def errors(size, density):
+    """Ours and that of zero filling, and the result. The mask has this density at each frequency."""
     rng = np.random.default_rng(0)
     signal = haar(ellipses(rng, size)).ravel()
     frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(size)] * 2))
-    is_kept = rng.random((size, size)) * frequency**1.5 < fully_measured**1.5
+    is_kept = rng.random((size, size)) < density(frequency)
 
     def forward(coefficients):
         return np.fft.fft2(haar(coefficients.reshape(size, size), is_inverse=True), norm="ortho")[is_kept]
@@ -60,7 +64,7 @@ def errors(size, fully_measured):
 @allows(Doubt.NO_CONVERGENCE)
 def test_too_few_rows_still_beat_zero_filling_with_a_warning():
     with expects(Doubt.STRUCTURED_MATRIX, USED_UP):
-        ours, zero_filling, result = errors(32, 0.12)
+        ours, zero_filling, result = errors(32, thinning(0.12))
     assert result.backend == "vamp"
     assert ours < zero_filling
     assert ours < result.variance.sum()
@@ -69,5 +73,12 @@ def test_too_few_rows_still_beat_zero_filling_with_a_warning():
 @expects(Doubt.STRUCTURED_MATRIX)
 @pytest.mark.parametrize(("size", "fully_measured"), [(32, 0.22), (64, 0.12)])
 def test_more_rows_find_the_image(size, fully_measured):
-    ours, zero_filling, _ = errors(size, fully_measured)
+    ours, zero_filling, _ = errors(size, thinning(fully_measured))
     assert ours < zero_filling / 10
+
+
+@expects(Doubt.STRUCTURED_MATRIX)
+@allows(Doubt.NO_CONVERGENCE)
+def test_a_uniform_mask_warns_although_only_the_coarse_columns_overlap_unevenly():
+    ours, zero_filling, result = errors(32, lambda frequency: np.where(frequency > 0, 0.35, 1))
+    assert result.variance.sum() < ours < zero_filling

@@ -18,6 +18,7 @@ import numpy as np
 from ...ansatz.base import Score
 from ...channels import Tuning, noise_level
 from ...diagnostics.doubts import Doubt
+from ...diagnostics.spread import is_even_where_strong
 from ...graph import Turn
 from ...numerics.arrays import Array, Field, Moments, Precision, as_index, damp, row_dot
 from ...numerics.sites import LEAST_SHARE, MOST_SHARE, site_precision
@@ -43,6 +44,7 @@ MOST_FITTED_SHARE = 1 - 1e-15
 BLOCK_NUMBERS = 2**19
 #: The damping of a second run, on frames that diverged or did not come to rest in the first.
 DAMPING_AGAINST_OVERSHOOT = 0.6
+UNEVEN = ": some columns overlap with a few others far more than with the rest"
 
 
 class LinearFit(NamedTuple):
@@ -278,11 +280,15 @@ class VAMP(Backend):
         if summary.is_small:
             yield self.overconfidence(summary).at_size(summary.rows, summary.columns)
         else:
-            detail = ": some columns overlap with a few others far more than with the rest"
-            yield self.overconfidence(summary).on_structure(~summary.spread.is_even, detail)
+            yield self.overconfidence(summary).on_structure(~summary.spread.is_even, UNEVEN)
 
     def doubts_of_batch(self, summary: Summary, state: BatchState) -> Iterator[Doubt]:
         yield from doubt_of_signal_left(self, summary, state)
+        if self.input.is_continuous and self.operator.is_shared and not summary.is_small:
+            parts = 2 if self.operator.complex_symbols else 1
+            squares = np.square(state.messages.belief.mean, dtype=float).reshape(-1, summary.columns, parts)
+            is_even = is_even_where_strong(self.operator, squares.sum(axis=(0, 2)))
+            yield self.overconfidence(summary).on_structure(np.array([not is_even]), UNEVEN)
         if self.is_wary:
             finding = "the learned prior used up the observations, so the means lie halfway to the linear estimate"
             yield Doubt(state.messages.memory.is_hedged[:, 0], finding, "measure more rows")
