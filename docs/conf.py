@@ -13,6 +13,7 @@ extensions = [
     "sphinx-mathjax-offline",
 ]
 html_theme, html_title, templates_path = "furo", f"factorgraph {release}", ["templates"]
+html_static_path, html_css_files = ["static"], ["manual.css"]
 exclude_patterns = ["templates", "example"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"

@@ -54,7 +54,8 @@ right.legend()
 #
 # How many labels can it store? A sweep of this model counts wrong labels, and the share of the sets that are solved. To
 # be quick we take a small perceptron and a fast rise. With the defaults, and 1001 weights, it reaches 0.7 labels per
-# weight: `factorgraph simulate storage --examples 501:801:100 --trials 10`.
+# weight: `factorgraph simulate storage --examples 501:801:100 --trials 10`. Where no label was wrong, the left panel
+# can mark only an upper bound, and with six trials that lies high.
 
 # %%
 detectors = {"coupled": fg.Coupled(rate=0.01), "BP": fg.Detector("bp", backend="dense")}

@@ -75,7 +75,7 @@ print(f"{regressor.result_.backend}: R² {regressor.score(X[342:], y[342:]):.2f}
 
 _, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
 left.barh(diabetes.feature_names, regressor.inclusion_)
-left.set_xlabel("chance of an effect")
+left.set(xlabel="chance of an effect", xlim=(0, 1))
 spread = X.std(axis=0)
 middle.errorbar(regressor.coef_ * spread, diabetes.feature_names, xerr=2 * regressor.coef_std_ * spread, fmt="o")
 middle.axvline(0, color="grey")
@@ -91,7 +91,8 @@ right.set(xlabel="held-out target", ylabel="prediction, 90% interval")
 # %% [markdown]
 # ## Your own prior
 #
-# A log-density and a sampler are enough. These symbols are positive and mostly small.
+# A log-density and a sampler are enough. These symbols are positive and mostly small. The sweep stops after 15 steps,
+# to be quick. The error has levelled off by then, but the beliefs still move a little, so `converged` is mostly 0%.
 
 
 # %%

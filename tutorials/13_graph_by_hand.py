@@ -47,7 +47,8 @@ print(graph)
 
 # %% [markdown]
 # A `Scheduler` gives the new factors a turn after each iteration of the rows. Nothing observes c or d, yet after the
-# first such turn the majority has spoken of c, and the parity check has passed that on to d.
+# first such turn the majority has spoken of c, and the parity check has passed that on to d. The picture numbers
+# the variables a to e from 0 to 4, and its grey squares are the majority and the parity check.
 
 # %%
 scheduler = fg.Scheduler(graph, backend="sparse")

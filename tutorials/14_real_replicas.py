@@ -61,7 +61,8 @@ panels[0].legend()
 # describe this posterior at all. They mend the noise level, and land as near to the *matched* sample as before, which
 # is what a detector should want. At 64 symbols the sample shows a few states. It cannot show a phase transition.
 #
-# The sampler is a detector too, so `compare` can say what message passing loses against it:
+# The sampler is a detector too, so `compare` can say what message passing loses against it. A sweep stops after
+# ten steps, which is before the damped messages come to rest, so their `converged` is 0%.
 
 # %%
 print(fg.compare(model, ["rs", "mcmc"], trials=40))

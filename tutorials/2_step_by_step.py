@@ -2,7 +2,7 @@
 # # 2. Step through the messages
 #
 # Five observations (squares) each depend on three bits (circles). Factors and variables take turns to send.
-# Message passing is rough on a graph this small, and every run would warn of that, so we silence it here.
+# Message passing is rough on a graph this small, so we silence the warning that its beliefs are overconfident.
 
 # %%
 import warnings
@@ -29,7 +29,7 @@ for state, panel in zip(fg.Scheduler(graph).steps(), panels.flat, strict=False):
 
 # %%
 animation = fg.Scheduler(graph, schedule=fg.Sequential()).animate(max_pictures=19)
-animation  # noqa: B018
+animation
 
 # %% [markdown]
 # A state never changes, so you can read any of them at leisure. A variable's belief is the tanh of the sum of what
@@ -60,8 +60,8 @@ runs = {
 plt.figure()
 for name, run in runs.items():
     plt.semilogy(range(1, run.iterations + 1), [step.D for step in run.history], "o-", label=name)
-plt.xlabel("iteration")
-plt.ylabel("D")
+plt.gca().set(xlabel="iteration", ylabel="D, the mean squared change of the beliefs")
+plt.locator_params(axis="x", integer=True)
 plt.legend()
 
 # %% [markdown]
@@ -103,7 +103,7 @@ for chips in (20, 80, 320, 1280):
 
 # %%
 overview = fg.Scheduler(fg.FactorGraph(codes, signal[0])).animate(every=2)
-overview  # noqa: B018
+overview
 
 # %%
 plt.show()

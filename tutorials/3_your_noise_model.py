@@ -54,6 +54,9 @@ for name, assumed in {"knows the noise": Spiky(1.0), "takes it as Gaussian": fg.
 # %% [markdown]
 # To simulate it, make it a model's true noise. The new field can be swept like any other. A learned mixture, which
 # is told nothing, does nearly as well as the truth.
+#
+# To be quick we stop after six steps, when the error rates have nearly levelled off. The beliefs still move a little,
+# so `converged` shows 0% in most rows. With `iterations=100, tolerance=1e-6`, each frame runs until it settles.
 
 
 # %%

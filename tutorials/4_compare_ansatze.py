@@ -20,7 +20,7 @@ fg.FactorGraph(np.ones((3, 2)), np.zeros(3)).draw(replicas=3, axes=panels[0])
 panels[0].set_title("three replicas of two bits")
 for panel, ansatz, size in zip(panels[1:], (fg.RS(), fg.OneRSB(replicas=3)), (12, 4), strict=True):
     result = fg.Scheduler(graph, ansatz, max_iterations=2, tolerance=0).run()
-    figure.colorbar(panel.imshow(result.replica_covariance(size)), label="covariance of the field")
+    figure.colorbar(panel.imshow(result.replica_covariance(size), vmin=0), label="covariance of the field")
     panel.set(title=f"{ansatz.name}, W = {result.W:.2f}", xlabel="replica", ylabel="replica")
 
 # %% [markdown]
@@ -45,7 +45,8 @@ plt.legend()
 
 # %% [markdown]
 # RS jumps from one peak to the other. 1RSB's extra term bends it back towards the line, and that is its whole gain.
-# On the same samples the difference shows long before the separate intervals part.
+# On the same samples the difference shows long before the separate intervals part. Six steps are enough for
+# the error rates, though not for the beliefs to come to rest, so `converged` is 0%.
 
 # %%
 study = fg.compare(model, ["rs", "1rsb", "resummed", fg.Gaussian()], trials=60, iterations=6)

@@ -46,22 +46,25 @@ print(default.backend, "because", default.reason)
 learned = fg.infer(channel, observations, prior=qam, likelihood=fg.GaussianMixture(), pool=True)
 print(learned.likelihood)
 
-figure, panels = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
-for panel, name, result in zip(panels, ("Gaussian noise", "learned mixture"), (gaussian, learned), strict=True):
+runs = {"taken as Gaussian": gaussian, "learned frame by frame": default, "learned from all frames": learned}
+figure, panels = plt.subplots(1, 3, figsize=(11, 4), sharey=True, layout="constrained")
+panels[0].set_ylabel("imaginary part")
+for panel, (name, result) in zip(panels, runs.items(), strict=True):
     missed = (result.mean - sent).ravel()
     panel.plot(missed.real, missed.imag, ".", alpha=0.4)
-    panel.set(xlim=(-2, 2), ylim=(-2, 2), xlabel="real part of the error", ylabel="imaginary part", aspect=1)
+    panel.set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), xlabel="real part of a symbol's error", aspect=1)
     panel.set_title(f"{name}: {np.mean(~np.isclose(result.estimate, sent)):.1%} wrong")
 
 # %% [markdown]
 # A decoder wants soft bits. `llr` holds one for each of a symbol's four bits, and `with_llr` takes the decoder's
 # answer back in. Here a pretend decoder is fairly sure of the first two bits of every symbol. What you hand back to
-# a decoder is `extrinsic`: the output without its own input. Tutorial 8 has a real decoder.
+# a decoder is `extrinsic`: the output without its own input.
+# [Tutorial 8](../docs/tutorials/8_decoded_blocks.md) has a real decoder.
 
 # %%
-from_decoder = np.zeros(gaussian.llr.shape)
+from_decoder = np.zeros(default.llr.shape)
 from_decoder[..., :2] = 4.0 * (1 - 2 * qam.bits(sent)[..., :2])
 second = fg.infer(channel, observations, prior=qam.with_llr(from_decoder))
-for name, llr in (("first pass", gaussian.llr), ("second pass", second.extrinsic)):
+for name, llr in (("first pass", default.llr), ("second pass", second.extrinsic)):
     print(f"{name}: {np.mean((llr < 0) != qam.bits(sent)):.2%} of the bits are wrong")
 plt.show()

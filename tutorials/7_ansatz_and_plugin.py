@@ -46,7 +46,7 @@ print(study)
 study.plot()
 
 # %% [markdown]
-# To give a model to others, put it in a package with an entry point. The folder `plugin` beside this file is a whole
+# To give a model to others, put it in a package with an entry point. The folder `tutorials/plugin` is a whole
 # one: a class of twenty lines, and these two in `pyproject.toml`.
 #
 #     [project.entry-points."factorgraph.models"]

@@ -65,7 +65,7 @@ def detect(received, noise, **options):
     return fg.infer(channels, received, prior=qam, likelihood=noise, **options).llr.reshape(sent.shape)
 
 
-snrs_db, first_llrs = [13, 14, 15, 16, 18, 20, 22], {}
+snrs_db, links = [13, 14, 15, 16, 18, 20, 22], {}
 rates = {"linear MMSE, then decoder": [], "default, then decoder": [], "joint": []}
 for snr_db in snrs_db:
     noise = fg.Gaussian(10 ** (-snr_db / 10))
@@ -77,9 +77,7 @@ for snr_db in snrs_db:
         default.append(share_of_wrong_blocks(code.decode(detect(received, noise))))
     if 0 not in joint:
         joint.append(share_of_wrong_blocks(detect(received, noise, factors=[code])))
-    if snr_db == 15:
-        backends = {"linear MMSE": "lmmse", "default": "auto", "expectation propagation": "covariance"}
-        first_llrs = {name: detect(received, noise, backend=backend) for name, backend in backends.items()}
+    links[snr_db] = received, noise
 
 _, blocks = plt.subplots(layout="constrained")
 for name, curve in rates.items():
@@ -94,14 +92,14 @@ plt.show()
 #
 # Are the LLRs honest? An LLR of size L claims that its bit is wrong with probability 1/(1 + e^L). We group the bits by
 # that claim and count. An honest detector lies on the diagonal. Expectation propagation (`backend="covariance"`) makes
-# far fewer errors than linear MMSE, but it is sure of too many of them, which is why it warned above.
+# far fewer errors than linear MMSE, but it is sure of too many of them, which is why it warns.
 # Groups with no error are left out, so a curve may end in a point that rests on a few errors and lies high.
 
 # %%
 _, honesty = plt.subplots(layout="constrained")
 edges = np.append(0, np.geomspace(1e-4, 0.5, 9))
-for name, by_block in first_llrs.items():
-    llr = by_block.ravel()
+for name, backend in {"linear MMSE": "lmmse", "default": "auto", "expectation propagation": "covariance"}.items():
+    llr = detect(*links[15], backend=backend).ravel()
     claimed, is_wrong = special.expit(-abs(llr)), (llr < 0) != sent.ravel()
     groups = [(low <= claimed) & (claimed < high) for low, high in itertools.pairwise(edges)]
     points = np.array([(claimed[group].mean(), is_wrong[group].mean()) for group in groups if is_wrong[group].any()])

@@ -43,7 +43,8 @@ axes.legend()
 # %% [markdown]
 # Survey propagation settles, and makes a few errors fewer than BP. RS and 1RSB, which under Gaussian noise are the same
 # detector, settle sooner and make fewer still. The gaps in error rate are small, so we measure them on the same
-# samples. The gap in *information*, which scores the LLRs as a decoder would, is not small at all.
+# samples. The gap in *information*, which scores the LLRs as a decoder would, is not small at all. The sweep stops
+# after 25 steps, which is before survey propagation has `converged` in most trials.
 
 # %%
 print(fg.compare(model, ansatze, trials=60, iterations=25))

@@ -32,6 +32,7 @@ from .style import (
     literal,
     marked,
     panels,
+    panels_over_strips,
 )
 
 Row = TypeVar("Row", Estimate, Prediction)
@@ -66,21 +67,19 @@ def plot_study(
     varied = _varied(rows)
     score = _first_score(rows) if information else None
     if varied:
-        count = 1
-    elif differences:
-        count = 3
-    else:
-        count = 2
-    figure, axes = panels(count if score is None else count + 1)
-    if varied:
+        figure, axes = panels(1 if score is None else 2)
         draw_sweep(axes[0], rows, varied, theory)
-    else:
-        draw_iterations(axes[0], axes[1], rows, theory)
-        if differences:
-            _draw_differences(axes[2], [row for row in differences if row.reference == rows[0].ansatz])
-            axes[2].set_xlabel(f"difference in {_measure(rows[0].ber)} on the same trials")
+        if score is not None:
+            _draw_score(axes[1], rows, varied, score)
+        return figure
+    paired = [row for row in differences if row.reference == rows[0].ansatz]
+    figure, axes = panels_over_strips(2, strips=bool(paired) + (score is not None), lines=len(rows))
+    draw_iterations(axes[0], axes[1], rows, theory)
+    if paired:
+        _draw_differences(axes[2], paired)
+        axes[2].set_xlabel(f"difference in {_measure(rows[0].ber)} on the same trials")
     if score is not None:
-        _draw_score(axes[-1], rows, varied, score)
+        _draw_score_bars(axes[-1], rows, score)
     return figure
 
 
@@ -257,17 +256,26 @@ def _places(curve: Sequence[Estimate], along: str) -> Array:
 
 
 def _draw_score(axes: Axes, rows: Sequence[Estimate], varied: Sequence[str], score: str) -> None:
-    along = _along(rows, varied) if varied else "detector"
+    along = _along(rows, varied)
     for index, (label, curve) in enumerate(_curves(rows, varied, along).items()):
-        places = _places(curve, along) if varied else np.array([label])
+        places = _places(curve, along)
         values = np.array([getattr(row, score) for row in curve], float)
         order = np.argsort(places)
         axes.plot(places[order], values[order], linewidth=1, label=label, **marked(index))
     axes.set(xlabel=along.replace("_", " "), ylabel=SCORES[score])
-    if varied:
-        axes.legend(fontsize=LEGEND_FONT_SIZE)
-    else:
-        axes.margins(x=0.15)
+    axes.legend(fontsize=LEGEND_FONT_SIZE)
+
+
+def _draw_score_bars(axes: Axes, rows: Sequence[Estimate], score: str) -> None:
+    """Bars from zero, so that a small difference looks small."""
+    values = np.array([getattr(row, score) for row in rows], float)
+    places = range(len(rows))
+    bars = axes.barh(places, values, height=0.6, color=[colour(index) for index in places])
+    axes.bar_label(bars, fmt="%.3f", padding=3, fontsize=LEGEND_FONT_SIZE)
+    axes.axvline(0, color="black", linewidth=1)
+    axes.set_yticks(places, [literal(row.label) for row in rows])
+    axes.margins(x=0.15)
+    axes.set(xlabel=SCORES[score], ylim=(len(rows) - 0.5, -0.5))
 
 
 def draw_phase_diagram(axes: Axes, diagram: PhaseDiagram) -> None:

@@ -14,6 +14,9 @@ MARKERS = "osD^vP*X"
 #: A panel's size, in inches.
 PANEL_WIDTH = 5.4
 PANEL_HEIGHT = 4.2
+#: A strip's height, in inches: that of its axis and label, and that of each line in it.
+STRIP_MARGIN = 0.6
+LINE_HEIGHT = 0.25
 #: Small enough that a legend of eight curves leaves the data in view.
 LEGEND_FONT_SIZE = 8
 #: The scale is logarithmic if the largest value is over this many times the smallest.
@@ -31,6 +34,21 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     for panel in axes[0]:
         panel.grid(alpha=0.25)
     return figure, list(axes[0])
+
+
+def panels_over_strips(count: int, strips: int, lines: int) -> tuple[Figure, list[Axes]]:
+    """A row of panels and then, below it, a row of low strips with room for one value on each of their `lines`."""
+    if not strips:
+        return panels(count)
+    heights = (PANEL_HEIGHT, STRIP_MARGIN + LINE_HEIGHT * lines)
+    figure = plt.figure(figsize=(PANEL_WIDTH * count, sum(heights)), layout="constrained")
+    # Each row is laid out alone, so that a strip's long labels take no room from the panel above it.
+    upper, lower = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
+    axes = [*upper.subplots(1, count, squeeze=False)[0], *lower.subplots(1, strips, squeeze=False)[0]]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+    return figure, axes
 
 
 def colour(index: int) -> str:
