@@ -1,5 +1,6 @@
 """The manual as a site: ``sphinx-build -W docs build/site``."""
 
+import re
 from importlib.metadata import version as installed_version
 from typing import Any
 
@@ -21,6 +22,9 @@ default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysou
 napoleon_custom_sections, napoleon_use_param, napoleon_use_rtype = [("Attributes", "params_style")], False, False
 autodoc_preserve_defaults = True
 HIDDEN_COLON = "\N{RATIO}"
+#: A single letter or a number, and then a short subscript or superscript: m_μk, Z^s, 2^20.
+SCRIPT = re.compile(r"((?<![\w.])[^\W\d_]\u0302?(?=_)|[\w)](?=\^))([_^])(\w{1,2})\b")
+CODE = re.compile(r"(``.*?``|`.*?`)")
 
 
 def _hide_colons(_app: Any, what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
@@ -40,6 +44,22 @@ def _keep_bars(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lin
     lines[:] = [line if line.lstrip().startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines]
 
 
+def _typeset(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
+    """The docstrings write formulas for `help`, in plain text."""
+
+    def script(match: re.Match[str]) -> str:
+        base, mark, text = match.groups()
+        return rf"{base}\ :{'sub' if mark == '_' else 'sup'}:`{text}`\ "
+
+    for number, line in enumerate(lines):
+        if line.lstrip().startswith((">>>", "...")):
+            continue
+        parts = CODE.split(line)
+        # reStructuredText sees no code directly after a sign, as in ±`scale`, without an escaped space between them.
+        parts[::2] = [re.sub(r"(?<=[±+−×·])$", r"\\ ", SCRIPT.sub(script, prose)) for prose in parts[::2]]
+        lines[number] = "".join(parts)
+
+
 def _is_described_elsewhere(_app: Any, _what: str, _name: str, item: Any, skip: bool, _options: Any) -> bool:
     """The fields of a record are described in its class's docstring, and scikit-learn's own methods in its manual."""
     if str(getattr(item, "__module__", "")).startswith("sklearn"):
@@ -50,5 +70,6 @@ def _is_described_elsewhere(_app: Any, _what: str, _name: str, item: Any, skip: 
 def setup(app: Any) -> None:
     app.connect("autodoc-process-docstring", _hide_colons, priority=400)
     app.connect("autodoc-process-docstring", _keep_bars, priority=600)
+    app.connect("autodoc-process-docstring", _typeset, priority=700)
     app.connect("autodoc-process-signature", _without_private_arguments)
     app.connect("autodoc-skip-member", _is_described_elsewhere)

@@ -90,7 +90,7 @@ plt.show()
 # %% [markdown]
 # On this small square channel the default is the search, and it needs several decibels less than linear MMSE.
 #
-# Are the LLRs honest? An LLR of size L claims that its bit is wrong with probability 1/(1 + e^L). We group the bits by
+# Are the LLRs honest? An LLR of size L claims that its bit is wrong with probability 1/(1 + eᴸ). We group the bits by
 # that claim and count. An honest detector lies on the diagonal. Expectation propagation (`backend="covariance"`) makes
 # far fewer errors than linear MMSE, but it is sure of too many of them, which is why it warns.
 # Groups with no error are left out, so a curve may end in a point that rests on a few errors and lies high.

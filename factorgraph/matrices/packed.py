@@ -31,7 +31,7 @@ WORD_BYTES = 8
 
 @attrs.frozen(eq=False)
 class PackedMatrix:
-    """An (N, K) or (B, N, K) matrix of `scale` times ±1, in a 32nd of the memory of float32.
+    """An (N, K) or (B, N, K) matrix of ±`scale`, in a 32nd of the memory of float32.
 
     `fg.infer` accepts it.
 
