@@ -99,7 +99,8 @@ for chips in (20, 80, 320, 1280):
     print(f"N = {chips:4}: dense and edges differ by {np.sqrt(np.mean((edges - dense) ** 2)):.4f}")
 
 # %% [markdown]
-# A large graph has too many edges to draw, so its animation shows the beliefs, the cavity fields and D.
+# A large graph has too many edges to draw, so its animation shows the beliefs, the cavity fields and D. Every bit
+# that was sent here is +1.
 
 # %%
 overview = fg.Scheduler(fg.FactorGraph(codes, signal[0])).animate(every=2)
