@@ -1,8 +1,11 @@
 """The manual as a site: ``sphinx-build -W docs build/site``."""
 
+import inspect
 import re
 from importlib.metadata import version as installed_version
 from typing import Any
+
+from sphinx.util.inspect import stringify_signature
 
 project, release = "factorgraph", installed_version("replica-factorgraph")
 author = copyright = "The factorgraph developers"
@@ -20,7 +23,6 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
 # As plain lists, several names can share one description.
 napoleon_custom_sections, napoleon_use_param, napoleon_use_rtype = [("Attributes", "params_style")], False, False
-autodoc_preserve_defaults = True
 HIDDEN_COLON = "\N{RATIO}"
 #: A single letter or a number, and then a short subscript or superscript: m_μk, Z^s, 2^20.
 SCRIPT = re.compile(r"((?<![\w.])[^\W\d_]\u0302?(?=_)|[\w)](?=\^))([_^])(\w{1,2})\b")
@@ -33,9 +35,23 @@ def _hide_colons(_app: Any, what: str, _name: str, _item: Any, _options: Any, li
         lines[0] = lines[0].replace(":", HIDDEN_COLON)
 
 
-def _without_private_arguments(_app: Any, _what: str, _name: str, _item: Any, _options: Any, text: Any, _: Any) -> Any:
-    """Users never make a result or a state themselves."""
-    return ("", None) if text and text.startswith("(engine") else None
+def _keep_letters(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
+    """A description that is only "K." would start a lettered list."""
+    lines[:] = [re.sub(r"^(\s*[A-Za-z])\.$", r"\1\\.", line) for line in lines]
+
+
+def _plain_signature(_app: Any, what: str, _name: str, item: Any, _options: Any, text: Any, _: Any) -> Any:
+    """The arguments that a user passes, with defaults as a user would write them."""
+    if not text:
+        return None
+    if text.startswith("(engine"):  # Users never make a result or a state themselves.
+        return "", None
+    if what == "class" and text == "(*args, **kwargs)":  # A metaclass hides the fields.
+        if item.__init__ is object.__init__:
+            return "", None
+        text = stringify_signature(inspect.signature(item.__init__), show_annotation=False).replace("self, ", "", 1)
+    text = re.sub(r"<class '(?:[\w.]+\.)?(\w+)'>", r"\1", text)
+    return text.replace("=NOTHING", "=..."), None
 
 
 def _keep_bars(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
@@ -69,7 +85,8 @@ def _is_described_elsewhere(_app: Any, _what: str, _name: str, item: Any, skip: 
 
 def setup(app: Any) -> None:
     app.connect("autodoc-process-docstring", _hide_colons, priority=400)
+    app.connect("autodoc-process-docstring", _keep_letters, priority=400)
     app.connect("autodoc-process-docstring", _keep_bars, priority=600)
     app.connect("autodoc-process-docstring", _typeset, priority=700)
-    app.connect("autodoc-process-signature", _without_private_arguments)
+    app.connect("autodoc-process-signature", _plain_signature)
     app.connect("autodoc-skip-member", _is_described_elsewhere)
