@@ -36,8 +36,8 @@ def _hide_colons(_app: Any, what: str, _name: str, _item: Any, _options: Any, li
 
 
 def _keep_letters(_app: Any, _what: str, _name: str, _item: Any, _options: Any, lines: list[str]) -> None:
-    """A description that is only "K." would start a lettered list."""
-    lines[:] = [re.sub(r"^(\s*[A-Za-z])\.$", r"\1\\.", line) for line in lines]
+    """A description that begins with "K." would start a lettered list."""
+    lines[:] = [re.sub(r"^(\s*[A-Za-z])\.(?= |$)", r"\1\\.", line) for line in lines]
 
 
 def _plain_signature(_app: Any, what: str, _name: str, item: Any, _options: Any, text: Any, _: Any) -> Any:
