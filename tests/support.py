@@ -48,6 +48,7 @@ class Doubt(enum.StrEnum):
     OVERFITTED_COVARIANCE = "rests on few frames of unsure symbols"
     UNSETTLED_MATRIX = "the learned matrix had not settled"
     LOCKED = "may have locked on a wrong one"
+    SLIPPED = "may have slipped by a turn"
     FITTED_TO_FEW = "the noise was fitted to under"
     NOT_MIXED = "the sampler had not mixed"
     CLIPPED = "as if a converter had clipped them"

@@ -1,6 +1,5 @@
 """The part of the outer loop that learns an unknown matrix, and its noise, from pilots and detected frames."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -25,31 +24,22 @@ from ..pilots.learning import (
     drawn_noise,
     newly_coloured,
     next_estimate,
-    squared_sizes,
 )
-from ..pilots.locking import may_be_aliased, misfits_pilots
+from ..pilots.locking import may_be_aliased, may_have_slipped, misfits_pilots
 from ..pilots.noise_rule import Learns, NoiseRule
 from ..pilots.other_noise import fitted_to, with_matrix_error
+from ..pilots.settling import movement
 from ..pilots.start import restarted_with_colour, start_of
+from ..pilots.turning import turns_within_block
 from ..pilots.unknown_matrix import Blocks
-from ..priors import AnyPrior, ContinuousPrior, check_is_prior
+from ..priors import AnyPrior, ContinuousPrior, Prior, check_is_prior
 from ..scheduler.request import Request
 from .outer_loop import Learned, Learner
 from .solution import Solution
 
-#: A block has settled once a round moves its fields by under this share of the noise and of the matrix's error,
-SETTLED_SHARE_OF_NOISE = 1e-4
-SETTLED_SHARE_OF_ERROR = 0.01
-#: and its noise by under this share, or by under that share of a covariance's sampling error.
-SETTLED_NOISE = 0.04
-SETTLED_SHARE_OF_SAMPLING_ERROR = 0.3
-#: The first two limits suit steps that shrink by this ratio a round, and so have many more to follow.
-SLOW_RATIO = 0.8
 #: Under Gaussian noise it stops after this many rounds, and under any other after that many more.
 MOST_ROUNDS = 40
 MOST_LATER_ROUNDS = 20
-#: The limits are this many times tighter for coloured noise, while the changes keep one direction.
-DRIFTING = 4.0
 #: Early residuals are coloured by wrong decisions. So colour is tested once a block has settled, and after this round.
 COLOUR_ROUND = 8
 #: A few frames may swing between two answers for ever, so a block is doubted only if it moves this many times too much.
@@ -168,6 +158,12 @@ class MatrixLearner(Learner):
         aliased = "the matrix turns by nearly half a cycle between pilots, so it may have locked on a wrong turn"
         remedy = "take out the coarse timing and frequency offsets first, or send denser pilots"
         yield Doubt(may_be_aliased(self._link, self._estimate), aliased, remedy, "blocks")
+        slipped = "the matrix was followed far from the pilots through unsure symbols, so it may have slipped by a turn"
+        yield Doubt(may_have_slipped(self._link, self._estimate), slipped, "spread the pilots over the block", "blocks")
+        if not self._varies and isinstance(self._prior, Prior) and self._prior.is_complex:
+            is_turning = turns_within_block(self._link, self._estimate, np.asarray(self._prior.points))
+            turning = "the matrix turns within the block, so the symbols may be sure and wrong"
+            yield Doubt(is_turning, turning, "pass varies=True, or take out the frequency offset", "blocks")
 
     def learned(self) -> Learned:
         blocks = self._link.blocks
@@ -202,18 +198,20 @@ class MatrixLearner(Learner):
         new = next_estimate(link, old, belief, self._other_noises(solution, moving))
         if self._fits_other_noise:
             self._fit_other_noise(solution, moving, old, new)
-        self._movement[moving] = _movement(link, old, new)
+        self._movement[moving] = np.where(old.is_tracking, np.inf, movement(link, old, new))
         if link.rule.pool:
             self._movement[moving] = self._movement[moving].max()
         self._estimate = put_frames(self._estimate, moving, new)
         self._rounds += 1
-        self._rounds_left -= 1
+        if not old.is_tracking.any():
+            self._rounds_left -= 1
         self._is_moving[moving] = (self._movement[moving] > 1) & (self._rounds_left > 0)
         if self._other_noise is None and self._rounds_left > 0:
             self._look_for_colour(moving[~self._is_moving[moving] | (self._rounds == COLOUR_ROUND)])
 
     def _look_for_colour(self, blocks: Array) -> None:
         """Blocks that show it start again from their pilots."""
+        blocks = blocks[~self._estimate.is_tracking[blocks]]
         if blocks.size:
             blocks = blocks[newly_coloured(take_frames(self._link, blocks), take_frames(self._estimate, blocks))]
         if blocks.size:  # An impulse in a pilot spoils its row, which would pass for a noisy one.
@@ -321,30 +319,3 @@ def _check_pilots_order(pilots: Array, y: Array, blocks: Blocks) -> None:
     if len(labels_of(pilots)) == len(labels_of(y)) == 2:
         at_pilots = labels_of(y)[0][blocks.pilot_frames]
         check_same_order({"pilots.index": labels_of(pilots)[0], "observations.index": at_pilots}, "pilot frames")
-
-
-def _movement(link: Link, old: Estimate, new: Estimate) -> Array:
-    """How far a round has moved each block, (B,), over what is little enough to stop."""
-    noise = new.noise
-    step = noise.whitener().of_matrices(new.last_change)
-    entries = math.prod(step.shape[1:3])
-    of_fields = link.power * squared_sizes(step) / entries / old.pace**2 / noise.level
-    error = np.median(link.matrix_error(new), axis=(1, 2))
-    _, frames, rows = link.blocks.observations.shape
-    sampling_error = np.where(noise.is_coloured, np.sqrt(rows / frames), 0)
-    allowed_in_noise = np.maximum(SETTLED_NOISE, SETTLED_SHARE_OF_SAMPLING_ERROR * sampling_error)
-    of_noise = noise.distance_from(old.noise) / old.pace / allowed_in_noise
-    allowed = (SETTLED_SHARE_OF_NOISE + SETTLED_SHARE_OF_ERROR * error) * _leniency(old, new)
-    # A covariance and a matrix that explain each other's errors drift together in small steps, but for long.
-    is_drifting = noise.is_coloured & (new.pace > 1)
-    return np.asarray(np.maximum(of_fields / allowed, of_noise) * np.where(is_drifting, DRIFTING, 1))
-
-
-def _leniency(old: Estimate, new: Estimate) -> Array:
-    """(B,), at least 1. Steps that shrink by a ratio r add up to 1/(1 − r) times the first, which is what counts."""
-    before = squared_sizes(old.last_change)
-    now = squared_sizes(new.last_change)
-    ratio = np.sqrt(np.divide(now, before, out=np.ones_like(now), where=before > 0))
-    # Under coloured noise a slow drift hides behind the first quick steps.
-    ratio = np.where(new.noise.is_coloured, SLOW_RATIO, np.minimum(ratio, SLOW_RATIO))
-    return np.asarray((1 - ratio) / (1 - SLOW_RATIO))

@@ -7,7 +7,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from ..numerics.arrays import Array, take_frames
-from . import spectra
+from . import spectra, tracking
 from .constant import user_powers
 from .sites import MatrixBelief, MatrixSites, outer
 from .tiles import Tiling
@@ -30,6 +30,8 @@ LEAST_NOISE_SHARE = 1e-9
 MOST_NOISE_SHARE = 1e3
 #: The search ends within this many steps, octaves of the noise and nats. The data frames refine it.
 CLOSE_ENOUGH = 2.0
+#: Centres that rest on a short span must gain this many nats for each user, and as much again.
+PRICE_OF_A_CENTRE = 3.0
 
 
 class Window(NamedTuple):
@@ -41,6 +43,15 @@ class Window(NamedTuple):
     lags: Array
     #: (n, N).
     observations: Array
+
+
+class Fit(NamedTuple):
+    #: Those of the spreads that all users share, a factor on their powers, and the noise level.
+    steps: Array
+    scale: float
+    level: float
+    #: −ln P(y).
+    cost: float
 
 
 def first_prior(
@@ -69,10 +80,22 @@ def _of_block(sites: MatrixSites, y: Array, tiling: Tiling, symbol_power: float)
     powers = user_powers(MatrixBelief(matrices[None, is_pilot], np.zeros((1, 1, 1, 1, 1))))[0]
     # An observation that is missing takes its rough fit.
     filled = roots * np.where(sites.weights[0] > 0, y, fitted)
-    windows = _windows(symbols * np.sqrt(powers), filled, roots[:, 0] > 0, centres, tiling)
-    steps, scale, level = _most_evident(windows, rough.steps[0, 0], tiling)
-    prior = rough._replace(powers=(scale * powers / level)[None], centres=centres[None], steps=0 * rough.steps + steps)
-    return prior, level
+
+    def fit_about(centres: Array) -> Fit:
+        windows = _windows(symbols * np.sqrt(powers), filled, roots[:, 0] > 0, centres, tiling)
+        return _most_evident(windows, rough.steps[0, 0], tiling)
+
+    fit = fit_about(centres)
+    # A centre from a short span of pilots is mostly noise, and the frames beyond would be read with it.
+    is_partial = tracking.are_partial(tracking.first_spans(np.flatnonzero(is_pilot), tiling, 1), tiling)[0]
+    if centres[:, is_partial].any():
+        unturned = np.where(is_partial, 0, centres)
+        rival = fit_about(unturned)
+        if rival.cost < fit.cost + PRICE_OF_A_CENTRE * (1 + len(centres)):
+            fit = rival
+            centres = unturned
+    powers = fit.scale * powers / fit.level
+    return rough._replace(powers=powers[None], centres=centres[None], steps=0 * rough.steps + fit.steps), fit.level
 
 
 def _rough_prior(symbols: Array, y: Array, tiling: Tiling, symbol_power: float) -> VaryingMatrix:
@@ -84,7 +107,7 @@ def _rough_prior(symbols: Array, y: Array, tiling: Tiling, symbol_power: float) 
     for axis, length in enumerate(tiling.shape):
         lag = _shortest_lag(symbols, axis, length)
         spread = USUAL_SPREAD_OVER_TILE / length if lag is None else ROUGH_SPREAD_OVER_LAG / lag
-        steps[axis] = round(spectra.step_of(spread))
+        steps[axis] = spectra.step_of(spread).round()
         if lag is not None and np.iscomplexobj(y):
             resemblance = spectra.lagged_product(symbols, axis, lag)
             product = np.vdot(resemblance, spectra.lagged_product(y.reshape(*tiling.grid, -1), axis, lag))
@@ -152,8 +175,7 @@ def _whitened(window: Window, correlations: Array, noise: float) -> tuple[Array,
     return white, root
 
 
-def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> tuple[Array, float, float]:
-    """The steps of the spreads that all users share, a factor on their powers, and the noise level."""
+def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> Fit:
     signal = np.mean([np.trace(window.covariance).real / len(window.covariance) for window in windows])
     count = sum(window.observations.size for window in windows)
     parts = 2 if np.iscomplexobj(windows[0].observations) else 1
@@ -184,6 +206,6 @@ def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> tuple[
     options: dict[str, Any] = {"method": "Nelder-Mead", "options": limits_of_search}
     limits = optimize.Bounds(*np.transpose(bounds))
     best = optimize.minimize(cost, first, bounds=limits, **options).x
-    scale = fit(best)[1]
+    least_cost, scale = fit(best)
     # Rounding goes towards the wider spread.
-    return np.floor(best[:2]).astype(int), scale, float(scale * signal * 2 ** best[2])
+    return Fit(np.floor(best[:2]).astype(int), scale, float(scale * signal * 2 ** best[2]), least_cost)

@@ -12,6 +12,7 @@ import numpy as np
 from ..likelihoods import Likelihood
 from ..likelihoods.covariance_fit import symbol_covariances
 from ..numerics.arrays import Array, Moments, probe_generator, put_frames, take_frames
+from . import tracking
 from .constant import ConstantMatrix
 from .noise import BlockNoise, Residuals, shows_colour
 from .noise_rule import Learns, NoiseRule
@@ -44,6 +45,22 @@ class Estimate(NamedTuple):
     #: How the last round changed `matrix`, and (B,) the share of the next round's change that is to be taken.
     last_change: Array
     pace: Array
+    #: (B, 2, 2): the part of a varying matrix's block that has been heard. See `tracking`.
+    spans: Array | None = None
+    #: (B,): how many rounds those have stood.
+    rounds_on_span: Array = np.zeros(1, int)
+
+    @property
+    def may_grow(self) -> Array:
+        return np.asarray(self.rounds_on_span % tracking.ROUNDS_A_SPAN == 0)
+
+    @property
+    def is_tracking(self) -> Array:
+        """(B,): whether some frames are still too far from the pilots to have been heard."""
+        if self.spans is None:
+            return np.zeros(len(self.matrix), bool)
+        assert isinstance(self.prior, VaryingMatrix)
+        return np.asarray(tracking.are_partial(self.spans, self.prior.tiling).any(axis=1))
 
 
 class Link(NamedTuple):
@@ -67,6 +84,7 @@ class Link(NamedTuple):
 
 def next_estimate(link: Link, old: Estimate, belief: Moments, noises: Sequence[Likelihood] = ()) -> Estimate:
     """From the data frames' beliefs, (B, D, K), under Gaussian noise or else under each block's own in `noises`."""
+    link, spans = _within_reach(link, old)
     blocks = link.blocks
     data = blocks.data_frames
     symbols = old.sites.symbols.copy()
@@ -91,13 +109,47 @@ def next_estimate(link: Link, old: Estimate, belief: Moments, noises: Sequence[L
         noise = link.rule.next_noise(noise, residuals_of(link, old.cavity, symbols, covariance))
         noise = noise.damped(old.noise, old.pace)
     before = MatrixBelief(old.matrix, old.cavity.covariance[:, data])
-    prior = old.prior.refitted(*_in_white_coordinates(before, sites, noise))
-    if (swinging := np.flatnonzero(old.pace < SWINGING_PACE)).size:
-        prior = put_frames(prior, swinging, take_frames(old.prior, swinging))
+    prior = _next_prior(old, spans, noise, before, sites)
     fitted = prior.belief(sites)
     change = fitted.mean - old.matrix
     pace = _next_pace(old, change)
-    return Estimate(sites, prior, noise, fitted.mean, cavities(fitted, sites), covariance, change, pace)
+    return Estimate(
+        sites,
+        prior,
+        noise,
+        fitted.mean,
+        cavities(fitted, sites),
+        covariance,
+        change,
+        pace,
+        spans,
+        old.rounds_on_span + 1,
+    )
+
+
+def _within_reach(link: Link, old: Estimate) -> tuple[Link, Array | None]:
+    """Without the frames that are too far from those heard so far; and the spans of those that are left."""
+    if old.spans is None or not old.is_tracking.any():
+        return link, old.spans
+    assert isinstance(old.prior, VaryingMatrix)
+    spans = np.where(old.may_grow[:, None, None], tracking.grown(old.spans, old.prior.tiling), old.spans)
+    weights = link.rule.weights * tracking.frames_within(spans, old.prior.tiling)[..., None]
+    return link._replace(rule=link.rule._replace(weights=weights)), spans
+
+
+def _next_prior(
+    old: Estimate, spans: Array | None, noise: BlockNoise, belief: MatrixBelief, sites: MatrixSites
+) -> ConstantMatrix | VaryingMatrix:
+    white, white_sites = _in_white_coordinates(belief, sites, noise)
+    prior = old.prior.refitted(white, white_sites)
+    if (swinging := np.flatnonzero(old.pace < SWINGING_PACE)).size:
+        prior = put_frames(prior, swinging, take_frames(old.prior, swinging))
+    if (tracked := np.flatnonzero(old.is_tracking)).size:
+        assert isinstance(old.prior, VaryingMatrix) and old.spans is not None and spans is not None
+        followed = tracking.followed(old.prior, white.mean, old.spans, spans)
+        followed = followed._replace(powers=old.prior.powers * (old.noise.level / noise.level)[:, None])
+        prior = put_frames(prior, tracked, take_frames(followed, tracked))
+    return prior
 
 
 def _next_pace(old: Estimate, change: Array) -> Array:
@@ -105,7 +157,8 @@ def _next_pace(old: Estimate, change: Array) -> Array:
     before, now = (part.reshape(len(part), -1) for part in (old.last_change, change))
     lengths = np.sqrt(squared_sizes(before)) * np.sqrt(squared_sizes(now))
     cosine = np.vecdot(before, now).real / np.where(lengths > 0, lengths, 1)
-    factor = np.where(cosine < -TURNED, SLOWING, np.where(cosine > TURNED, QUICKENING, 1))
+    factor = np.where(cosine < -TURNED, SLOWING, np.where(cosine > TURNED, QUICKENING, 1.0))
+    factor[old.is_tracking] = 1
     return np.asarray(np.clip(factor * old.pace, SLOWEST_PACE, FASTEST_PACE))
 
 

@@ -15,6 +15,10 @@ HARMLESS_MISFIT = 3.0
 MEDIAN_EFFICIENCY = 0.6
 #: Pilots tell turns apart up to half a cycle between neighbours, and the matrix is doubted beyond this.
 AMBIGUOUS_TURN = 0.4
+#: A matrix is not lost within this many frames beyond the outermost pilots,
+NEAR_PILOTS = 16
+#: nor while the symbols' variances stay below this share of their power.
+SURE_DECISIONS = 1e-3
 
 
 def misfits_pilots(link: Link, estimate: Estimate, has_impulses: Array) -> Array:
@@ -36,6 +40,17 @@ def misfits_pilots(link: Link, estimate: Estimate, has_impulses: Array) -> Array
     by_chance = special.chdtri(freedom, WARNING_OF_A_BATCH / is_sent[..., 0].size) / freedom
     is_far = _median(by_frame[:, None], is_sent) > np.maximum(by_chance, HARMLESS_MISFIT)
     return np.asarray(is_far.any(axis=1))
+
+
+def may_have_slipped(link: Link, estimate: Estimate) -> Array:
+    """(B,): whether a matrix was followed far from the pilots, through decisions of which some are in doubt."""
+    if not isinstance(estimate.prior, VaryingMatrix):
+        return np.zeros(len(estimate.matrix), bool)
+    tiling = estimate.prior.tiling
+    places = tiling.places(link.blocks.pilot_frames)
+    farthest = max(*places.min(axis=0), *(tiling.grid - places.max(axis=0) - 1))
+    variances = np.einsum("bdkk->bk", estimate.symbols_covariance).real / link.blocks.data_frames.size
+    return np.asarray((farthest > NEAR_PILOTS) & (variances.max(axis=1) > SURE_DECISIONS * link.power))
 
 
 def _median(values: Array, is_counted: Array) -> Array:

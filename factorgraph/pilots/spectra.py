@@ -29,12 +29,12 @@ def spread_of(step: Array | float) -> Array:
     return np.asarray(WIDEST_SPREAD / 2 ** (step / STEPS_AN_OCTAVE))
 
 
-def step_of(spread: float) -> float:
-    return float(STEPS_AN_OCTAVE * np.log2(WIDEST_SPREAD / spread))
+def step_of(spread: Array | float) -> Array:
+    return np.asarray(STEPS_AN_OCTAVE * np.log2(WIDEST_SPREAD / spread))
 
 
 def narrowest_step(length: int) -> int:
-    return round(step_of(NARROWEST_OVER_AXIS / length))
+    return int(step_of(NARROWEST_OVER_AXIS / length).round())
 
 
 def correlation(step: float, lags: Array) -> Array:

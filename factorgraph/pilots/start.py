@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.arrays import Array, put_frames, take_frames
+from . import tracking
 from .constant import ConstantMatrix
 from .empty import empty_frames
 from .first_spectra import first_prior
@@ -127,8 +128,12 @@ def _varying_prior(link: Link, sites: MatrixSites, noise: BlockNoise) -> Varying
 
 
 def _estimate(link: Link, sites: MatrixSites, prior: ConstantMatrix | VaryingMatrix, noise: BlockNoise) -> Estimate:
-    belief = prior.belief(sites)
     blocks, _, users = sites.symbols.shape
+    spans = None
+    if isinstance(prior, VaryingMatrix):
+        spans = tracking.first_spans(link.blocks.pilot_frames, prior.tiling, blocks)
+        prior = tracking.widened(prior, spans)
+    belief = prior.belief(sites)
     return Estimate(
         sites,
         prior,
@@ -138,4 +143,6 @@ def _estimate(link: Link, sites: MatrixSites, prior: ConstantMatrix | VaryingMat
         symbols_covariance=np.zeros((blocks, link.blocks.data_frames.size, users, users), belief.mean.dtype),
         last_change=np.zeros_like(belief.mean),
         pace=np.ones(blocks),
+        spans=spans,
+        rounds_on_span=np.zeros(blocks, int),
     )

@@ -74,8 +74,7 @@ class VaryingMatrix(NamedTuple):
         """To a belief and newer sites, in coordinates in which the noise is white and of unit variance."""
         centres = self.centres
         if np.iscomplexobj(white.mean):
-            on_grid = white.mean.reshape(len(centres), *self.tiling.grid, *white.mean.shape[2:])
-            centres = _centroids(on_grid)
+            centres = centroids(white.mean, self.tiling)
         moved = self._replace(powers=user_powers(white), centres=centres)
         # One step up the gradient undoes the prior's smoothing: it gives each column, plus white noise. That includes
         # the error in the other columns.
@@ -183,9 +182,9 @@ def _times_real(real: Array, other: Array) -> Array:
     return np.asarray((real @ pairs).view(other.dtype))
 
 
-def _centroids(matrices: Array) -> Array:
-    """Of the spectra of matrices (B, ·, ·, N, K), from the phase between neighbours: (B, K, 2)."""
-    by_user = matrices.swapaxes(3, 4)
+def centroids(matrices: Array, tiling: Tiling) -> Array:
+    """Of the spectra of matrices (B, T, N, K), from the phase between neighbours: (B, K, 2)."""
+    by_user = matrices.reshape(len(matrices), *tiling.grid, *matrices.shape[2:]).swapaxes(3, 4)
     products = [spectra.lagged_product(by_user, axis, 1).sum(axis=(0, 2)) for axis in (1, 2)]
     return np.asarray(np.angle(np.stack(products, axis=2)) / (2 * np.pi))
 

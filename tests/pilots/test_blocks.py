@@ -1,3 +1,4 @@
+import attrs
 """One unknown matrix for a block of frames."""
 
 import numpy as np
@@ -17,6 +18,7 @@ from support import (
 
 import factorgraph as fg
 from factorgraph.inference import unknown_matrix
+from factorgraph.likelihoods.by_group import ByGroup
 
 RNG = np.random.default_rng(5)
 KINDS = {
@@ -215,6 +217,26 @@ def test_impulses_are_found_unasked():
     result = blocks(SIGNS, IMPULSES, count=1, rows=16, is_real=True).infer()
     assert "a mixture was learned" in result.reason
     assert isinstance(result.likelihood[0], fg.GaussianMixture)
+
+
+def test_an_impulse_in_a_pilot_is_not_taken_for_a_noisy_row():
+    link = blocks(QAM16, fg.GaussianMixture(weights=[0.95, 0.05], variances=[0.01, 2.0]), count=2, rows=8)
+    link.y[:, 0, 0] += 3
+    result = link.infer()
+    assert "a mixture was learned" in result.reason and "covariance" not in result.reason
+    louder = attrs.evolve(link.noise, variances=[0.02, 4.0])
+    y = louder.observe(np.matvec(link.matrices[:, 3:], link.symbols), np.random.default_rng(1))
+    within_3_db = fg.infer(link.matrices[:, 3:], y, prior=QAM16, likelihood=louder, backend="mcmc")
+    assert_no_worse(link.loss(result), link.loss(within_3_db))
+
+
+def test_each_group_of_observations_has_its_own_noise():
+    noises = (fg.Laplace(0.3), IMPULSES)
+    grouped = ByGroup(noises, [[1], [0]])
+    values = np.random.default_rng(0).normal(size=(2, 5))
+    for row, noise in zip((1, 0), noises, strict=True):
+        assert grouped.log_density(values)[row] == pytest.approx(noise.log_density(values[row]))
+        assert grouped.smoothed(values, 0.1, 0.2)[1][row] == pytest.approx(noise.smoothed(values[row], 0.1, 0.2)[1])
 
 
 def test_pooled_blocks_share_one_level():

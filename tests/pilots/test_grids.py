@@ -67,6 +67,7 @@ def test_one_axis(length, prior):
     assert_within_3_db(link, result)
 
 
+@allows(Doubt.SLIPPED)
 def test_one_axis_with_the_pilots_first():
     link = drifting(20, QPSK)
     assert_within_3_db(link, fg.infer(fg.UnknownMatrix(link.unknown.pilots, varies=True), link.y, prior=QPSK))
