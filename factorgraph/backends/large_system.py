@@ -31,6 +31,13 @@ def is_large_in_real_terms(summary: Summary) -> bool:
 
 
 def departure_from_independence(summary: Summary) -> Departure:
+    if "departure" not in summary.notes:
+        summary.notes["departure"] = _departure(summary)
+    departure: Departure = summary.notes["departure"]
+    return departure
+
+
+def _departure(summary: Summary) -> Departure:
     """A run that names its way of passing messages gets only the cheap test, and counts a wide matrix as small."""
     is_thorough = summary.settings.is_default_run
     is_small = summary.are_too_few(summary.rows_by_frame, columns_count=is_thorough)

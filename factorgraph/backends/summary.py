@@ -75,7 +75,7 @@ class Summary:
         """N, in the frame that has the most observations."""
         return int(self.rows_by_frame.max())
 
-    @property
+    @cached_property
     def columns(self) -> int:
         """K."""
         return self.graph.shape[1]
@@ -93,7 +93,7 @@ class Summary:
     def is_loaded(self) -> bool:
         return self.columns > LIGHT_LOAD * self.rows
 
-    @property
+    @cached_property
     def is_small(self) -> bool:
         """Whether the matrix is too small for the large-system limit."""
         return bool(self.are_too_few(self.rows))

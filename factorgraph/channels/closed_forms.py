@@ -1,19 +1,19 @@
 """The one place that picks a channel. A closed form serves only where no subclass overrides what it stands in for."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import cast
 
 import attrs
 import numpy as np
 
-from ..ansatz import Ansatz, Survey
+from ..ansatz import BP, RS, Ansatz, Survey
 from ..ansatz.replicas import has_own_belief, is_built_in, is_two_sided, wants_paper_estimate
 from ..likelihoods import Likelihood
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..numerics.arrays import Array, Field, Moments
 from ..numerics.overrides import behaves_as
-from ..priors import Binary, ContinuousPrior, Prior, SpikeAndSlab
+from ..priors import Binary, Constellation, ContinuousPrior, Prior, SpikeAndSlab
 from ..priors.base import grid_levels, has_own_rule, moments_of
 from ..priors.spike_and_slab import differs_by_symbol, stated_slab
 from .continuous import ContinuousInput, SlabInput
@@ -67,6 +67,27 @@ def continuous_channel(prior: ContinuousPrior, ansatz: Ansatz, powers: Array, sy
 
 
 def input_channel(
+    prior: Prior, ansatz: Ansatz, alphabet: Prior, log_weights: Array | None, symbols: int
+) -> InputChannel:
+    if log_weights is None and type(prior) in (Binary, Constellation) and type(ansatz) in (BP, RS):
+        return _shared_channel(Same(prior), ansatz, Same(alphabet), symbols)
+    return _new_channel(prior, ansatz, alphabet, log_weights, symbols)
+
+
+@attrs.frozen
+class Same:
+    """A key that stands for this very prior, which is far quicker to compare than its arrays."""
+
+    prior: Prior = attrs.field(eq=id)
+
+
+@lru_cache(maxsize=16)
+def _shared_channel(prior: Same, ansatz: Ansatz, alphabet: Same, symbols: int) -> InputChannel:
+    """What a channel caches would take a tenth of a small frame's call."""
+    return _new_channel(prior.prior, ansatz, alphabet.prior, None, symbols)
+
+
+def _new_channel(
     prior: Prior, ansatz: Ansatz, alphabet: Prior, log_weights: Array | None, symbols: int
 ) -> InputChannel:
     nodes = symbols if alphabet is prior else 2 * symbols  # Otherwise each axis of a symbol is a node.

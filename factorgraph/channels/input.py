@@ -152,6 +152,11 @@ class InputChannel:
         weights = np.zeros((1, 1, len(self.points))) if self.log_weights is None else self.log_weights.astype(float)
         return np.broadcast_to(special.log_softmax(weights, axis=-1), (len(weights), self.nodes, len(self.points)))
 
+    @cached_property
+    def prior_moments(self) -> Moments:
+        """Under the weights alone, (B or 1, K), in double precision."""
+        return self.moments(np.zeros_like(self.log_priors))
+
     def take(self, frames: Array | slice) -> Self:
         if self.log_weights is None or len(self.log_weights) == 1:
             return self

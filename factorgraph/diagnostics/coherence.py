@@ -176,9 +176,8 @@ def _suspects(sample: Array) -> Array:
     pairs: list[tuple[float, int, int]] = []
     for first in range(0, lengths.size, STRIP):
         cosines = np.abs(np.conjugate(units[:, first : first + STRIP].T) @ units[:, first:])
-        np.fill_diagonal(cosines, 0)
-        suspect_rows = np.unique(np.flatnonzero(cosines > SUSPECT) // cosines.shape[1])
-        for row in suspect_rows.tolist():
+        cosines.reshape(-1)[:: cosines.shape[1] + 1] = 0
+        for row in np.flatnonzero(cosines.max(axis=1) > SUSPECT).tolist():
             closest = int(cosines[row].argmax())
             pairs.append((cosines[row, closest], first + row, first + closest))
     closest_pairs = sorted(pairs)[-MOST_SUSPECTS:]

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Precision
 from .false_alarms import WARNING_OF_A_FRAME
 
 #: However long the frame, residuals within this factor of the assumed power do too little harm to mention.
@@ -40,8 +40,7 @@ def has_offset(residuals: Array, rows: Array, parts: int, rounding: Array, signa
     With two `parts`, the real and the imaginary residuals each have their own mean. The other arrays are (B or 1,).
     """
     energy = np.vecdot(residuals, residuals) + rows * rounding
-    by_part = np.tile(np.eye(parts, dtype=residuals.dtype), (residuals.shape[1] // parts, 1))
-    sums = residuals @ by_part
+    sums = residuals @ _by_part(residuals.shape[1], parts, residuals.dtype)
     share = np.vecdot(sums, sums) * parts / (rows * energy)
     is_harmful = share > HARMFUL_OFFSET
     if not is_harmful.any():
@@ -52,6 +51,12 @@ def has_offset(residuals: Array, rows: Array, parts: int, rounding: Array, signa
     freedom = np.maximum(rows - parts, 1) / np.where(is_drowned, 1, 2)
     by_chance = special.betaincinv(parts / 2, freedom / 2, 1 - false_alarm)
     return np.asarray(is_harmful & (share > by_chance) & (rows > parts))
+
+
+@lru_cache(maxsize=4)
+def _by_part(length: int, parts: int, dtype: Precision) -> Array:
+    """A product with this sums each part's residuals."""
+    return np.tile(np.eye(parts, dtype=dtype), (length // parts, 1))
 
 
 def has_outlier(residuals: Array, rows: Array, allowance: Array) -> Array:

@@ -193,8 +193,10 @@ def _of_backend(solution: Solution, backend: Backend) -> Iterator[Doubt]:
 
 def _of_convergence(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
     def growth_of(block: Block, state: BatchState) -> Array:
-        has_unsettled = state is block.run.last and not block.run.settled.all()
-        return stability(block.backend, state) if has_unsettled else np.zeros(1)
+        growth = np.zeros(state.numbers.size)
+        if state is block.run.last and (places := np.flatnonzero(~block.run.settled)).size:
+            growth[places] = stability(block.backend, take_frames(state, places))
+        return growth
 
     unsettled = ~solution.converged
     if not unsettled.any():

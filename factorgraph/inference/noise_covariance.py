@@ -1,5 +1,6 @@
 """The part of the outer loop that learns a noise covariance from pooled frames whose matrix is given."""
 
+import math
 from collections.abc import Iterator
 
 import attrs
@@ -161,7 +162,7 @@ class NoiseCovariance(Learner):
 
 def can_learn_unasked(graph: FactorGraph) -> bool:
     rows = graph.matrix.shape[-2]
-    return bool(rows <= MOST_ROWS_UNASKED and np.prod(graph.frame_shape) >= FRAMES_A_ROW * rows)
+    return bool(rows <= MOST_ROWS_UNASKED and math.prod(graph.frame_shape) >= FRAMES_A_ROW * rows)
 
 
 def _check_can_learn(noise: CorrelatedGaussian, request: Request) -> None:

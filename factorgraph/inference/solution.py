@@ -1,6 +1,7 @@
 """The answers to all frames, from whichever backends gave them."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,9 @@ class Solution(NamedTuple):
 
     def gather(self, pick: Callable[[Block, BatchState], Array]) -> Array:
         """One array for all frames, from that of each batch."""
+        if len(self.blocks) == 1:
+            only = self.blocks[0]
+            return gather(self.frames, only.run.states, partial(pick, only))
         blocks = iter([block for block in self.blocks for _ in block.run.states])
         return gather(self.frames, self.states, lambda state: pick(next(blocks), state))
 

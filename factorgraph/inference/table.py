@@ -134,7 +134,7 @@ class PolicyTable:
         if not waiting.any():
             return None
         for row in self._cheapest_first:
-            if (frames := waiting & ~row.tried & row.suited).any():
+            if row.can_run and (frames := waiting & ~row.tried & row.suited).any():
                 return Assignment(row.backend, frames, row)
         for row in self._rows:
             if row.can_run and (frames := waiting & ~row.tried).any():

@@ -17,15 +17,9 @@ from ..matrices import inputs
 from ..numerics.arrays import Array, Moments, in_precision, object_array, put_frames, take_frames
 from ..numerics.labels import check_same_order, labels_of
 from ..pilots import UnknownMatrix
-from ..pilots.learning import (
-    Estimate,
-    Link,
-    are_worth_a_mixture,
-    drawn_noise,
-    newly_coloured,
-    next_estimate,
-)
+from ..pilots.learning import Estimate, Link, next_estimate
 from ..pilots.locking import may_be_aliased, may_have_slipped, misfits_pilots
+from ..pilots.noise_kind import are_worth_a_mixture, drawn_noise, newly_coloured
 from ..pilots.noise_rule import Learns, NoiseRule
 from ..pilots.other_noise import fitted_to, with_matrix_error
 from ..pilots.settling import movement

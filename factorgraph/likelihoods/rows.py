@@ -56,7 +56,11 @@ def _as_array(values: Any) -> Array:
 def side_of(likelihood: object) -> dict[str, Array]:
     """The side information that differs from observation to observation, or may."""
     values = ((name, getattr(likelihood, name)) for name in _marked(type(likelihood)))  # type: ignore[arg-type]
-    return {name: value for name, value in values if np.ndim(value)}
+    return {name: value for name, value in values if not _is_number(value)}
+
+
+def _is_number(value: Any) -> bool:
+    return value is None or isinstance(value, float) or not np.ndim(value)
 
 
 def with_side(likelihood: L, side: Side) -> L:

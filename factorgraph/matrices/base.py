@@ -88,8 +88,9 @@ class Matrix(ABC):
 
 def split_rows(array: Array, gain: float) -> Array:
     """(B, N, …) as real (B, 2N, …): each row's real part, then its imaginary part, both times the gain."""
-    halves = np.stack([array.real, array.imag], axis=2)
-    halves *= gain
+    halves = np.empty((*array.shape[:2], 2, *array.shape[2:]), array.real.dtype)
+    np.multiply(array.real, gain, out=halves[:, :, 0])
+    np.multiply(array.imag, gain, out=halves[:, :, 1])
     return halves.reshape(len(array), 2 * array.shape[1], *array.shape[2:])
 
 

@@ -76,6 +76,8 @@ def _real_energies(array: Array) -> tuple[Array, Array]:
         return by_row, by_column
 
     frames_per_piece = max(CACHED_ENTRIES // array[0].size, 1)
+    if len(array) <= frames_per_piece:
+        return energies_of(slice(None))
     pieces = in_threads(energies_of, ranges(len(array), frames_per_piece))
     by_row, by_column = zip(*pieces, strict=True)
     return np.concatenate(by_row), np.concatenate(by_column)

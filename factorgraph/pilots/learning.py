@@ -11,12 +11,12 @@ import numpy as np
 
 from ..likelihoods import Likelihood
 from ..likelihoods.covariance_fit import symbol_covariances
-from ..numerics.arrays import Array, Moments, probe_generator, put_frames, take_frames
+from ..numerics.arrays import Array, Moments, put_frames, take_frames
 from . import tracking
 from .constant import ConstantMatrix
-from .noise import BlockNoise, Residuals, shows_colour
-from .noise_rule import Learns, NoiseRule
-from .other_noise import is_worth_a_mixture, working_residuals
+from .noise import BlockNoise, Residuals
+from .noise_rule import NoiseRule
+from .other_noise import working_residuals
 from .sites import MatrixBelief, MatrixSites, cavities, sites_of_detected, sites_of_known
 from .unknown_matrix import Blocks
 from .varying import VaryingMatrix
@@ -168,32 +168,6 @@ def squared_sizes(matrices: Array) -> Array:
     return np.asarray(np.vecdot(by_block, by_block).real)
 
 
-def newly_coloured(link: Link, estimate: Estimate) -> Array:
-    """(B,): the blocks whose noise has been taken as white, and whose residuals show that it is not."""
-    is_open = link.rule.learns is Learns.COVARIANCE_IF_COLOURED and not estimate.noise.is_coloured.all()
-    if not (is_open and link.blocks.has_frames_for_colour(link.rule.pool)):
-        return np.zeros_like(estimate.noise.is_coloured)
-    residuals = residuals_of(link, estimate.cavity, estimate.sites.symbols, estimate.symbols_covariance)
-    is_coloured = shows_colour(residuals.as_one_block() if link.rule.pool else residuals)
-    return np.asarray(is_coloured & ~estimate.noise.is_coloured & link.rule.is_above_rounding(estimate.noise))
-
-
-def are_worth_a_mixture(link: Link, estimate: Estimate) -> Array:
-    """(B,): the blocks whose noise is so far from Gaussian that a slower detector pays."""
-    residuals = residuals_of(link, estimate.cavity, estimate.sites.symbols)
-    white = estimate.noise.whitener(link.present).of_vectors(residuals.values)
-    # Rows of unequal levels would pass for a mixture.
-    deviations = (
-        np.linalg.norm(white, axis=1, keepdims=True) / np.sqrt(np.maximum(residuals.present.sum(1), 1))[:, None]
-    )
-    white = white / np.where(deviations > 0, deviations, 1)
-    is_above_rounding = link.rule.is_above_rounding(estimate.noise)
-    if link.rule.pool:
-        return np.full(len(white), is_above_rounding.all() and is_worth_a_mixture(white[residuals.present]))
-    blocks = zip(is_above_rounding, white, residuals.present, strict=True)
-    return np.array([has_noise and is_worth_a_mixture(values[present]) for has_noise, values, present in blocks])
-
-
 def residuals_of(link: Link, cavity: MatrixBelief, symbols: Array, covariance: Array | None = None) -> Residuals:
     """Of all frames, given the data frames' `covariance`, (B, D, K, K)."""
     weights = link.rule.weights
@@ -206,24 +180,6 @@ def residuals_of(link: Link, cavity: MatrixBelief, symbols: Array, covariance: A
         weighted[:, link.blocks.data_frames] = matrices[:, link.blocks.data_frames] @ covariance
     trust = np.mean(precision / np.where(weights > 0, weights, 1), axis=2)
     return Residuals(values, np.broadcast_to(weights > 0, values.shape), matrices, weighted, trust)
-
-
-def drawn_noise(link: Link, detected: Estimate, new: Estimate, draws: Array) -> list[Array]:
-    """A draw of each block's white noise, with the matrix's error, in the data frames' rows that are present.
-
-    `draws`, (B, D, K), are of the symbols that were `detected` with an estimate. A NaN is drawn from its belief.
-    """
-    data = link.blocks.data_frames
-    values, vectors = np.linalg.eigh(new.symbols_covariance)
-    white = probe_generator().standard_normal((2, *draws.shape))
-    unit = (white[0] + 1j * white[1]) / np.sqrt(2) if link.has_complex_symbols else white[0]
-    gaussian = new.sites.symbols[:, data] + np.matvec(vectors, np.sqrt(np.maximum(values, 0)) * unit)
-    symbols = new.sites.symbols.copy()
-    symbols[:, data] = np.where(np.isnan(draws), gaussian, draws)
-    present = np.broadcast_to(link.rule.weights > 0, link.blocks.observations.shape)
-    residuals = present * (link.blocks.observations - np.matvec(detected.cavity.mean, symbols))
-    residuals = detected.noise.whitener(link.present).of_vectors(residuals)
-    return [own[is_there] for own, is_there in zip(residuals[:, data], present[:, data], strict=True)]
 
 
 def _with_gaps_filled(link: Link, estimate: Estimate, symbols: Array, y: Array) -> tuple[Array, Array]:

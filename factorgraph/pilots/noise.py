@@ -14,6 +14,10 @@ from ..likelihoods.covariance_fit import (
 )
 from ..numerics.arrays import Array
 
+#: The signal's directions are found again so many times, with each frame as loud beside them as the quietest share.
+REWEIGHTINGS = 3
+QUIET_SHARE = 0.25
+
 
 class BlockNoise(NamedTuple):
     """Its covariance is `level` times `shape`, whose diagonal has a mean of 1."""
@@ -135,11 +139,25 @@ def shows_colour_beside_signal(observations: Array, is_whole: Array, users: int)
     if not users + 1 < rows <= colour.MOST_ROWS + users or not is_enough.any():
         return np.zeros(blocks, bool)
     whole = observations * is_whole[..., None]
-    powers, directions = np.linalg.eigh(whole.mT @ whole.conj())
+    powers, beside = _beside_signal(whole, whole, users)
     tested = colour.tested_frames(frames)
-    beside = whole[:, tested] @ directions[:, :, : rows - users].conj()
     is_above_rounding = powers[:, -users - 1] > colour.ROUNDING_SHARE * powers[:, -1]
-    return np.asarray(is_enough & is_above_rounding & colour.is_coloured(beside, is_whole[:, tested, None]))
+    is_coloured = is_enough & is_above_rounding & colour.is_coloured(beside[:, tested], is_whole[:, tested, None])
+    if not is_coloured.any():
+        return np.asarray(is_coloured)
+    # Impulses tilt the directions, and signal then leaks in. Colour must still show once loud frames count for less.
+    for _ in range(REWEIGHTINGS):
+        sizes = np.linalg.norm(beside, axis=2, keepdims=True)
+        heard = np.where(is_whole[..., None] | ~is_enough[:, None, None], sizes, np.nan)
+        usual = np.nanquantile(heard, QUIET_SHARE, axis=1, keepdims=True) + np.finfo(float).tiny
+        _, beside = _beside_signal(whole, whole * (usual / np.maximum(sizes, usual)), users)
+    return np.asarray(is_coloured & colour.is_coloured(beside[:, tested], is_whole[:, tested, None]))
+
+
+def _beside_signal(observations: Array, weighted: Array, users: int) -> tuple[Array, Array]:
+    """The weighted frames' power in each direction, and the observations in all but the strongest K directions."""
+    powers, directions = np.linalg.eigh(weighted.mT @ weighted.conj())
+    return powers, observations @ directions[:, :, :-users].conj()
 
 
 def next_block_covariance(covariance: Array, residuals: Residuals, block: int) -> Array:

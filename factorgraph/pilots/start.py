@@ -9,8 +9,9 @@ from . import tracking
 from .constant import ConstantMatrix
 from .empty import empty_frames
 from .first_spectra import first_prior
-from .learning import Estimate, Link, newly_coloured, residuals_of
+from .learning import Estimate, Link, residuals_of
 from .noise import BlockNoise, shows_colour_beside_signal
+from .noise_kind import newly_coloured
 from .noise_rule import Learns
 from .sites import MatrixSites, cavities, sites_of_known
 from .tiles import Tiling

@@ -1,13 +1,17 @@
 """An alphabet, and the belief in its points given a field."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from scipy import special
 
-from ..numerics.arrays import Array, Field, Moments, as_pairs, log_sum
+from ..numerics.arrays import Array, Field, Moments, as_pairs, log_sum, read_only
 from ..numerics.foreign import as_array
+
+#: Up to this many numbers, all bits are summed in one call. Beyond, that would leave the cache.
+MOST_AT_ONCE = 2**12
 
 
 class Prior:
@@ -44,14 +48,13 @@ class Prior:
     @property
     def labels(self) -> Array:
         """The bits of each point, (M, bits), most significant first."""
-        size = len(self.points)
-        return np.arange(size)[:, None] >> np.arange(max((size - 1).bit_length(), 1))[::-1] & 1
+        return binary_digits(len(self.points)).copy()
 
     @property
     def log_weights(self) -> Array | None:
         """ln of the weights, up to a constant; None when all points are equally likely."""
         weights = np.asarray(self.weights, float)
-        if weights.ndim == 1 and np.all(weights == weights[0]):
+        if weights.ndim == 1 and (weights == weights[0]).all():
             return None
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(weights))
@@ -117,13 +120,28 @@ class Prior:
         if log_belief.shape[-1] == 2:
             return np.asarray(log_belief[..., 0] - log_belief[..., 1])
         by_point = _points_first(log_belief).astype(np.result_type(log_belief, np.float32), order="C", copy=False)
-        ratios = [log_sum(by_point[bit == 0], 0)[0] - log_sum(by_point[bit == 1], 0)[0] for bit in self.labels.T]
+        bits = self.labels.T
+        if by_point.size <= MOST_AT_ONCE and (2 * bits.sum(1) == len(by_point)).all():
+            halves = bits.argsort(kind="stable").reshape(len(bits), 2, -1)
+            sums, _ = log_sum(by_point[halves], 2)
+            return np.ascontiguousarray(_points_last(sums[:, 0] - sums[:, 1]))
+        ratios = [log_sum(by_point[bit == 0], 0)[0] - log_sum(by_point[bit == 1], 0)[0] for bit in bits]
         return np.stack(ratios, axis=-1)
+
+
+@lru_cache(maxsize=16)
+def binary_digits(count: int) -> Array:
+    """The default labels of so many points, read-only."""
+    return read_only(np.arange(count)[:, None] >> np.arange(max((count - 1).bit_length(), 1))[::-1] & 1, int)
 
 
 def _points_first(table: Array) -> Array:
     """NumPy is slow along a short last axis."""
     return table.transpose(-1, *range(table.ndim - 1))
+
+
+def _points_last(table: Array) -> Array:
+    return table.transpose(*range(1, table.ndim), 0)
 
 
 def coordinates(prior: Prior, dtype: npt.DTypeLike = float) -> Array:
@@ -150,7 +168,7 @@ def moments_of(prior: Prior, log_belief: Array, shape: tuple[int, ...]) -> Momen
     weights -= weights.max(axis=0)
     np.exp(weights, out=weights)
     weights /= weights.sum(axis=0)
-    mean, variance = prior.moments(weights.transpose(*range(1, weights.ndim), 0))
+    mean, variance = prior.moments(_points_last(weights))
     return Moments(mean.reshape(shape), variance.reshape(shape))
 
 

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import attrs
@@ -14,7 +14,7 @@ from ..numerics.arrays import SAME_ARRAY, Array, read_only
 from ..numerics.foreign import as_array
 from ..numerics.overrides import behaves_as
 from . import layouts
-from .base import Prior, check_alphabet
+from .base import Prior, binary_digits, check_alphabet
 from .bits import check_llr, with_bit_llr
 
 POWERS_OF_TWO = [2**bits for bits in range(1, 13)]
@@ -88,7 +88,7 @@ class Constellation(Prior):
     def pam(cls, order: int) -> Self:
         """`order` equally spaced real levels."""
         _check_order(order, "PAM", POWERS_OF_TWO)
-        return cls(_unit_power(layouts.gray_levels(_binary_digits(order))))
+        return cls(_unit_power(layouts.gray_levels(binary_digits(order))))
 
     @classmethod
     def qam(cls, order: int) -> Self:
@@ -98,7 +98,7 @@ class Constellation(Prior):
         takes Smith's, with which nearly all neighbours differ in one bit.
         """
         _check_order(order, "QAM", [4, *POWERS_OF_TWO[3:]])
-        bits = _binary_digits(order)
+        bits = binary_digits(order)
         return cls(_unit_power(layouts.cross(bits) if bits.shape[1] % 2 else layouts.square(bits)))
 
     @classmethod
@@ -157,8 +157,16 @@ class Constellation(Prior):
     @property
     def power(self) -> float:
         """E|b|², averaged over the symbols."""
+        return self._power
+
+    @cached_property
+    def _power(self) -> float:
         axes = None if self.llr is None else axes_of(self)
         return super().power if axes is None else 2 * axes.power
+
+    @cached_property
+    def _axes(self) -> "Constellation | None":
+        return _axes_of(self)
 
     def __repr__(self) -> str:
         kind, is_even = "complex" if self.is_complex else "real", self.llr is None and super().log_weights is None
@@ -167,12 +175,16 @@ class Constellation(Prior):
 
 def axes_of(prior: Prior) -> Constellation | None:
     """The real prior of the 2K coordinates, if even bits choose the real part and odd ones the imaginary part."""
-    if not behaves_as(prior, Constellation) or not prior.is_complex or np.ptp(prior.weights) or prior.weights.ndim > 1:
+    return prior._axes if behaves_as(prior, Constellation) else None  # noqa: SLF001
+
+
+def _axes_of(prior: Constellation) -> Constellation | None:
+    if not prior.is_complex or np.ptp(prior.weights) or prior.weights.ndim > 1:
         return None
     labels = prior.labels
     if labels.shape[1] % 2 or len(labels) < 2 ** labels.shape[1]:
         return None
-    if not np.array_equal(labels, _binary_digits(len(labels))):  # `join_axes` takes an index for its label.
+    if not np.array_equal(labels, binary_digits(len(labels))):  # `join_axes` takes an index for its label.
         return None
     real, imaginary = (labels[:, part::2] @ 2 ** np.arange(labels.shape[1] // 2)[::-1] for part in (0, 1))
     levels = prior.points.real[imaginary == 0]
@@ -203,14 +215,6 @@ def join_bits(llr: Array) -> Array:
     return llr.reshape(len(llr), llr.shape[1] // 2, 2, -1).swapaxes(2, 3).reshape(len(llr), llr.shape[1] // 2, -1)
 
 
-@lru_cache(maxsize=16)
-def _binary_digits(count: int) -> Array:
-    """The default labels of so many points."""
-    labels = Constellation(np.arange(count)).labels
-    labels.flags.writeable = False
-    return labels
-
-
 def _as_labels(labels: npt.ArrayLike, count: int) -> Array:
     """The bits (M, ⌈log₂ M⌉) of `count` points, from integers or from rows of bits."""
     bits = (count - 1).bit_length()
@@ -223,7 +227,7 @@ def _as_labels(labels: npt.ArrayLike, count: int) -> Array:
         raise ValueError(f"{due}, not {given.dtype} of shape {given.shape}")
     if not (is_valid := np.isin(given, np.arange(2**bits if given.ndim == 1 else 2))).all():
         raise ValueError(f"{due}, but it holds {given[~is_valid][0]}")
-    rows = _binary_digits(2**bits)[given.astype(int)] if given.ndim == 1 else given
+    rows = binary_digits(2**bits)[given.astype(int)] if given.ndim == 1 else given
     distinct, counts = np.unique(rows.astype(int), axis=0, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"labels must all differ, but {counts.max()} points have the bits {distinct[counts.argmax()]}")

@@ -82,9 +82,17 @@ def test_single_precision_on_older_processors(processor, lanes):
     if lanes and not llvmlite.binding.get_host_cpu_features().get("avx2"):
         pytest.skip("this processor cannot run AVX2")
     code = f"import runpy; print(runpy.run_path({__file__!r})['check_single_precision']())"
+    if not lanes:  # Its kernels are those of double precision, which are tested above.
+        code = "from factorgraph.matrices.packed_tiles import LANES; print(LANES)"
     environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": ""}
     printed = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
     assert int(printed.stdout) == lanes
+
+
+def test_single_precision_without_a_vector_permute(monkeypatch):
+    monkeypatch.setattr(packed, "SMALLEST_COMPILED", 0)
+    monkeypatch.setattr(packed, "has_vector_permute", lambda: False)
+    check_single_precision()
 
 
 def test_single_precision_does_not_depend_on_the_threads(monkeypatch):

@@ -1,6 +1,6 @@
-import attrs
 """One unknown matrix for a block of frames."""
 
+import attrs
 import numpy as np
 import pytest
 from links import QAM16, QPSK, SIGNS, assert_within_3_db, blocks, with_interferer

@@ -265,7 +265,8 @@ class Search(Summation):
         sites = self._propagated_sites(noise[:, None]) if propagated else self._sites
         site_means = sites.field / sites.precision
         log_priors = self.input.log_priors
-        log_priors = np.where(np.isneginf(log_priors), -np.inf, np.maximum(log_priors, LEAST_LOG_PRIOR))
+        if self.input.log_weights is not None:
+            log_priors = np.where(np.isneginf(log_priors), -np.inf, np.maximum(log_priors, LEAST_LOG_PRIOR))
         priors = np.exp(log_priors)
         problem = (self._gram, self._matched, priors, log_priors, self.input.points, noise, site_means, sites.precision)
         arrays = [np.ascontiguousarray(array, float) for array in problem]
@@ -288,8 +289,7 @@ class Search(Summation):
     @cached_property
     def _sites(self) -> Field:
         """(B, K), or (1, K) if the frames share their prior, so that they can share a factorisation too."""
-        prior = self.input.moments(np.zeros_like(self.input.log_priors))
-        return prior_sites(self.input, prior, LEAST_PRIOR_VARIANCE)
+        return prior_sites(self.input, self.input.prior_moments, LEAST_PRIOR_VARIANCE)
 
     @property
     def _all_frames(self) -> Array:

@@ -84,7 +84,7 @@ class Summation(OnNormalEquations):
         return in_blocks(self, np.arange(self.numbers.size), self.frames_a_block())
 
     def above_floor(self, noise: Array) -> Array:
-        return np.asarray(np.broadcast_to(noise + self._output.observed.floor, (self.numbers.size, 1)))
+        return np.asarray(noise + self._output.observed.floor + np.zeros((self.numbers.size, 1)))
 
     def negative_log_evidence(self, log_noise: float) -> float:
         """−ln P(y) of all frames at one noise level."""
