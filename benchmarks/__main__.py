@@ -34,6 +34,8 @@ from .measure import Setting
 
 BENCHMARKS = {
     "frame": detection.one_frame,
+    "call": detection.one_small_call,
+    "costs": detection.enumeration_or_search,
     "noise": noise.users_own,
     "mixture-speed": noise.learned_mixture,
     "residual-test": noise.residual_test,

@@ -5,12 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from factorgraph_models import CDMA
+from factorgraph_models import CDMA, MIMO
 
 import factorgraph as fg
 from factorgraph import Array
+from factorgraph.priors.bits import information
 
 from .measure import Figures, Setting, seconds
+from .mimo import frames_of, our_llr
+from .plain import plain_lmmse
 
 
 def ten_steps(sample: fg.Sample, **options: Any) -> Array:
@@ -24,6 +27,37 @@ def one_frame(setting: Setting) -> Figures:
         ours, plain = seconds(partial(ten_steps, sample), theirs, rounds=300)
         what = f"one 2000×500 {dtype} frame through `fg.infer`, ten steps"
         yield what, f"{ours / plain:.2f} times `plain_loop`'s time ({1e3 * ours:.1f} ms)"
+
+
+def one_small_call(_: Setting) -> Figures:
+    model = MIMO(receivers=8, transmitters=4, noise_variance=0.04)
+    sample = model.sample(0)
+    prior = model.prior()
+    told = {"likelihood": fg.Gaussian(0.04)}
+
+    def llr(**options: Any) -> Array:
+        return fg.infer(sample.matrix, sample.observations, prior=prior, **options).llr
+
+    linear = partial(plain_lmmse, sample.matrix, sample.observations, 0.04, prior.points, prior.labels)
+    ways = {"told": told, "told nothing": {}, "told, by `exact`": told | {"backend": "exact"}}
+    for name, options in ways.items():
+        ours, plain = seconds(partial(llr, **options), linear, rounds=500)
+        yield f"one 8×4 16-QAM frame, {name}", f"{ours / plain:.0f} times `plain_lmmse`'s time ({1e3 * ours:.1f} ms)"
+
+
+def enumeration_or_search(_: Setting) -> Figures:
+    """On either side of the size at which the policy turns from one to the other."""
+    for size, modulation in ((2, "qam16"), (5, "qpsk"), (3, "qam16"), (2, "qam64"), (7, "qpsk"), (4, "qam16")):
+        model = MIMO(receivers=size, transmitters=size, modulation=modulation, snr_db=18)
+        frames = frames_of(model, 1000)
+        figures = []
+        for noise in (model.true_likelihood(), None):
+            runs = [partial(our_llr, model, frames, noise, backend=name) for name in ("exact", "search")]
+            exact, search = seconds(*runs, rounds=3)
+            scores = [information(run(), model.prior().bits(frames.symbols)).mean() for run in runs]
+            figures.append(f"{exact / search:.1f} times the search's time, information {scores[0] - scores[1]:+.4f}")
+        vectors = len(model.prior().points) ** size
+        yield f"`exact` on {size}×{size} {modulation}, {vectors} vectors: told; not", "; ".join(figures)
 
 
 def shared_matrix(setting: Setting) -> Figures:

@@ -55,7 +55,7 @@ def bare_products(setting: Setting) -> Figures:
 
     bare, loop = seconds(on_gram, partial(setting.plain_loop, sample.matrix, sample.observations), rounds=5)
     yield "the products of 2000 frames on AᵀA", f"{loop / bare:.1f} times faster than `plain_loop`"
-    packed, m = fg.PackedMatrix.random(2000, 500, rng), np.ones((1, 500))
+    packed, m = fg.PackedMatrix.random(2000, 500, rng), np.ones((1, 500), np.float32)
     bare, trial = seconds(
         lambda: [packed.adjoint(packed.forward(m)) for _ in range(10)], lambda: setting.plain_trial(rng), rounds=50
     )

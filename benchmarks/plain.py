@@ -1,4 +1,4 @@
-"""The yardsticks: blind detection as one would first write it in NumPy. They stay untuned."""
+"""The yardsticks: detection as one would first write it in NumPy. They stay untuned."""
 
 import numpy as np
 
@@ -23,3 +23,17 @@ def plain_trial(rng: np.random.Generator) -> float:
     """The bit error rate of one trial at the paper's point."""
     codes, sent = rng.choice([1.0, -1.0], size=(2000, 500)) / 2000**0.5, rng.choice([1.0, -1.0], size=500)
     return float((plain_loop(codes, rng.normal(codes @ sent, 0.5)) * sent < 0).mean())
+
+
+def plain_lmmse(matrix: Array, observations: Array, variance: float, points: Array, labels: Array) -> Array:
+    """One frame's LLRs, (K, bits), from linear MMSE."""
+    adjoint = matrix.conj().T
+    weights = np.linalg.solve(adjoint @ matrix + variance * np.eye(matrix.shape[1]), adjoint)
+    gains = np.diag(weights @ matrix).real
+    estimates = weights @ observations / gains
+    fits = -(np.abs(estimates[:, None] - points) ** 2) / (1 / gains - 1)[:, None]
+    ratios = [
+        np.logaddexp.reduce(fits[:, bit == 0], axis=1) - np.logaddexp.reduce(fits[:, bit == 1], axis=1)
+        for bit in labels.T
+    ]
+    return np.stack(ratios, axis=-1)

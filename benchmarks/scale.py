@@ -14,11 +14,14 @@ from .measure import Figures, Setting, in_new_process, seconds
 def packed_step(_: Setting) -> Figures:
     model = CDMA(users=20_000, chips=14_000, noise_variance=0.05)
     runs = []
-    for packed in (True, False):
-        graph = model.graph(model.sample(0, dtype=np.float32, packed=packed))
+    for packed, dtype in ((True, np.float32), (True, np.float64), (False, np.float32)):
+        graph = model.graph(model.sample(0, dtype=dtype, packed=packed))
         runs.append(fg.Scheduler(graph, max_iterations=5, tolerance=0).run)
-    ours, blas = seconds(*runs, rounds=5)
-    yield "a packed step at 14,000×20,000, two threads", f"{blas / ours:.1f} times faster than float32 BLAS"
+    ours, tables, blas = seconds(*runs, rounds=5)
+    yield (
+        "a packed float32 step at 14,000×20,000, two threads",
+        f"{blas / ours:.1f} times faster than float32 BLAS, and {tables / ours:.1f} times than on byte tables",
+    )
 
 
 def huge_system(_: Setting) -> Figures:

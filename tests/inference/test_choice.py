@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from factorgraph_models import CDMA, MIMO
 from scipy import sparse
-from support import Doubt, allows, expects, problem, stacked, wrong
+from support import Doubt, allows, channel, expects, problem, stacked, wrong
 
 import factorgraph as fg
 
@@ -198,3 +198,14 @@ def test_short_loops_that_nothing_mends_are_named(backend):
     with pytest.warns(fg.InferenceWarning, match=Doubt.SHORT_LOOPS) as caught:
         fg.infer(blur(30), blur(30) @ rng.choice([-1, 1], 900) + rng.normal(0, 0.3, 900), backend=backend)
     assert "short loops" in str(caught[0].message)
+
+
+def test_a_long_job_under_a_stated_noise_goes_to_the_search_which_is_as_exact():
+    qam = fg.Constellation.qam(16)
+    matrix, _, y = channel(3, 3, qam, 0.02, 1024)
+    told = {"prior": qam, "likelihood": fg.Gaussian(0.02)}
+    searched = fg.infer(matrix, y, **told)
+    enumerated = fg.infer(matrix[:200], y[:200], **told)
+    assert (searched.backend, enumerated.backend) == ("search", "exact")
+    # It prunes what is 10⁴ times less likely than the best, and each of a few hundred children may be that.
+    assert np.mean(np.abs(searched.mean[:200] - enumerated.mean)) < 1e-3

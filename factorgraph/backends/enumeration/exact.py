@@ -31,6 +31,8 @@ MOST_PIECES = 16
 CHEAP_UNDER_GAUSSIAN_NOISE = 2**15
 #: and within this under any other noise, where its rivals are far slower.
 CHEAP_UNDER_OTHER_NOISE = 2**21
+#: With fewer vectors than this in all its frames, a job is over before the search's kernel has loaded.
+WORTH_A_KERNEL = 2**22
 #: The least weight of a vector beside the best, in the logarithm: about the range of double precision.
 LEAST_LOG_WEIGHT = -700
 #: A sum of weights above this, in the logarithm, owes nothing to the terms that were raised to that least weight.
@@ -63,8 +65,14 @@ class Exact(Summation):
         if summary.settings.is_matrix_estimated:  # Every round pays again, and for a model that is itself a guess.
             return vectors <= FEW_VECTORS
         if self.output.is_gaussian:
-            return bool(vectors <= FEW_VECTORS or terms <= CHEAP_UNDER_GAUSSIAN_NOISE)
+            is_cheap = terms <= CHEAP_UNDER_GAUSSIAN_NOISE and not self._is_for_the_search(vectors)
+            return bool(vectors <= FEW_VECTORS or is_cheap)
         return bool(terms <= CHEAP_UNDER_OTHER_NOISE)
+
+    def _is_for_the_search(self, vectors: float) -> bool:
+        """That is as exact under a stated noise with no more columns than rows, and here several times as fast."""
+        has_enough_rows = np.min(self.output.observed.rows) >= self.operator.shape[1]
+        return bool(self.output.trusts and has_enough_rows and self.numbers.size * vectors >= WORTH_A_KERNEL)
 
     def cost(self) -> float:
         return 0.1
