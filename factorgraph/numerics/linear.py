@@ -25,6 +25,22 @@ def inverse_factor(matrices: Array) -> Array:
     return matrices
 
 
+def cholesky_factor(matrix: Array) -> Array:
+    """The lower factor of one Hermitian matrix of doubles, which may be overwritten. SciPy's checks take as long."""
+    factorise = lapack.zpotrf if np.iscomplexobj(matrix) else lapack.dpotrf
+    factor, failed = factorise(matrix, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("a precision or covariance matrix is not positive definite")
+    return np.asarray(factor)
+
+
+def inverse_from_factor(factor: Array) -> Array:
+    """The inverse of the matrix that has this `cholesky_factor`."""
+    invert = lapack.ztrtri if np.iscomplexobj(factor) else lapack.dtrtri
+    inverse, _ = invert(factor, lower=True)
+    return np.asarray(inverse.conj().T @ inverse)
+
+
 def column_products(columns: Array) -> Array:
     """AᴴA of matrices (…, N, K)."""
     if columns.dtype.kind != "c" or columns.strides[-1] != columns.itemsize:

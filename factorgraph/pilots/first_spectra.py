@@ -1,5 +1,6 @@
 """The spectra and the noise of a varying matrix, from its pilots alone."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from ..numerics.arrays import Array, take_frames
+from ..numerics.linear import cholesky_factor
 from . import spectra, tracking
 from .constant import user_powers
 from .sites import MatrixBelief, MatrixSites, outer
@@ -28,8 +30,9 @@ MOST_TILES = 4
 #: The noise is sought between these shares of the signal.
 LEAST_NOISE_SHARE = 1e-9
 MOST_NOISE_SHARE = 1e3
-#: The search ends within this many steps, octaves of the noise and nats. The data frames refine it.
+#: The search ends within this many steps and octaves of the noise, and that many nats. The data frames refine it.
 CLOSE_ENOUGH = 2.0
+CLOSE_IN_NATS = 8.0
 #: Centres that rest on a short span must gain this many nats for each user, and as much again.
 PRICE_OF_A_CENTRE = 3.0
 
@@ -119,10 +122,17 @@ def _rough_prior(symbols: Array, y: Array, tiling: Tiling, symbol_power: float) 
 def _shortest_lag(symbols: Array, axis: int, length: int) -> int | None:
     """For symbols on the grid, (·, ·, K). None if no two pilots along this axis resemble each other."""
     lines = np.moveaxis(symbols.compress(symbols.any(axis=(axis, 2)), axis=1 - axis), axis, 0)
+    return _shortest_lag_along(lines.astype(complex).tobytes(), lines.shape, length)
+
+
+@lru_cache(maxsize=32)
+def _shortest_lag_along(entries: bytes, shape: tuple[int, ...], length: int) -> int | None:
+    """Of the lines that have pilots, which most blocks share."""
+    lines = np.frombuffer(entries, complex).reshape(shape)
     # Σ|xᴴ·x'|² at each lag is the autocorrelation of x·xᴴ.
     spectrum = np.abs(np.fft.fft(outer(lines, lines), 2 * len(lines), axis=0)) ** 2
     resemblance = np.fft.ifft(spectrum.sum(axis=(1, 2, 3))).real[1:length]
-    if not np.any(resemblance > 1e-9 * np.sum(np.abs(symbols) ** 4)):
+    if not np.any(resemblance > 1e-9 * np.sum(np.abs(lines) ** 4)):
         return None
     return 1 + int(np.argmax(resemblance >= ENOUGH_RESEMBLANCE * resemblance.max()))
 
@@ -163,14 +173,12 @@ def _windows(symbols: Array, y: Array, is_heard: Array, centres: Array, tiling: 
 
 
 def _whitened(window: Window, correlations: Array, noise: float) -> tuple[Array, Array]:
-    """The observations, and the Cholesky factor of their covariance. SciPy's checks would take as long as these."""
+    """The observations, and the Cholesky factor of their covariance."""
     covariance = window.covariance * correlations.take(window.lags)
     covariance.reshape(-1)[:: len(covariance) + 1] += noise
-    factorise, solve = (lapack.zpotrf, lapack.ztrtrs) if np.iscomplexobj(covariance) else (lapack.dpotrf, lapack.dtrtrs)
     # The transpose is in Fortran order. It is the conjugate, so the observations are conjugated too.
-    root, failed = factorise(covariance.T, lower=True, overwrite_a=True, clean=False)
-    if failed:
-        raise np.linalg.LinAlgError("the pilots' covariance is not positive definite")
+    root = cholesky_factor(covariance.T)
+    solve = lapack.ztrtrs if np.iscomplexobj(root) else lapack.dtrtrs
     white, _ = solve(root, window.observations.conj(), lower=True)
     return white, root
 
@@ -202,7 +210,7 @@ def _most_evident(windows: list[Window], start: Array, tiling: Tiling) -> Fit:
     bounds.append((np.log2(LEAST_NOISE_SHARE), np.log2(MOST_NOISE_SHARE)))
     first = np.array([*start, -np.log2(ROUGH_SNR)], float)
     simplex = first + np.vstack([np.zeros(3), 3 * np.eye(3)])
-    limits_of_search = {"initial_simplex": simplex, "xatol": CLOSE_ENOUGH, "fatol": CLOSE_ENOUGH}
+    limits_of_search = {"initial_simplex": simplex, "xatol": CLOSE_ENOUGH, "fatol": CLOSE_IN_NATS}
     options: dict[str, Any] = {"method": "Nelder-Mead", "options": limits_of_search}
     limits = optimize.Bounds(*np.transpose(bounds))
     best = optimize.minimize(cost, first, bounds=limits, **options).x

@@ -9,9 +9,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ..numerics.arrays import Array
-from ..numerics.linear import column_products
+from ..numerics.linear import cholesky_factor, column_products, inverse_from_factor
 from . import spectra
 from .constant import user_powers
 from .sites import MatrixBelief, MatrixSites, outer
@@ -139,9 +140,9 @@ class TileFit(NamedTuple):
     values: Array
     #: Each user's functions among the L.
     spans: list[slice]
-    #: The mean, (N, L), and the covariance, (L, L), of the coefficients.
+    #: The coefficients' mean, (N, L), and the Cholesky factor of their precision, (L, L).
     coefficients: Array
-    coefficient_covariance: Array
+    precision_factor: Array
 
     @classmethod
     def of(cls, functions: Functions, symbols: Array, weights: Array, fields: Array) -> "TileFit":
@@ -152,9 +153,10 @@ class TileFit(NamedTuple):
         weighted = np.sqrt(weights[heard, None]) * symbols[heard]
         regressors = weighted.take(users, axis=1)
         regressors *= values[heard]
-        covariance = np.linalg.inv(column_products(regressors).conj() + np.eye(users.size))
-        sums = [_times_real(values[:, span].T, fields[..., user]).T for user, span in enumerate(spans)]
-        return cls(values, spans, np.hstack(sums) @ covariance, covariance)
+        factor = cholesky_factor(column_products(regressors).conj() + np.eye(users.size))
+        sums = [_times_real(values[:, span].T, fields[..., user]) for user, span in enumerate(spans)]
+        coefficients = linalg.cho_solve((factor, True), np.vstack(sums).conj(), check_finite=False).conj().T
+        return cls(values, spans, coefficients, factor)
 
     def mean(self) -> Array:
         """H, (T, N, K)."""
@@ -165,10 +167,11 @@ class TileFit(NamedTuple):
     def covariance(self) -> Array:
         """C, (T, K, K), of which one triangle gives the other."""
         users = len(self.spans)
+        of_coefficients = inverse_from_factor(self.precision_factor)
         local = np.empty((len(self.values), users, users), self.coefficients.dtype)
         for user, span in enumerate(self.spans):
             later = slice(span.start, None)
-            terms = _times_real(self.values[:, span], self.coefficient_covariance[span, later])
+            terms = _times_real(self.values[:, span], of_coefficients[span, later])
             terms *= self.values[:, later]
             row = np.add.reduceat(terms, [other.start - span.start for other in self.spans[user:]], axis=1)
             local[:, user:, user] = row.conj()

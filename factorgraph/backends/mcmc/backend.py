@@ -179,7 +179,10 @@ class MCMC(InDoublePrecision):
         sampled: Sampled = state.messages.memory
         budget = self._budget(self._first_sweeps)
         finding = f"the sampler had not mixed after {budget:,} sweeps, so its beliefs may be far off"
-        yield Doubt(~sampled.has_mixed, finding, f"allow more, as with backend=MCMC(most_sweeps={16 * budget})")
+        remedy = f"allow more, as with backend=MCMC(most_sweeps={16 * budget})"
+        if self.output.is_gaussian and self.output.trusts:  # Too low a level freezes the chains.
+            remedy = f"leave the noise's level out, with likelihood=Gaussian(), if it may be too low; else {remedy}"
+        yield Doubt(~sampled.has_mixed, finding, remedy)
         yield from doubt_of_lost_sums(self, state)
 
     def _sample(self, chains: list[Chain]) -> None:
