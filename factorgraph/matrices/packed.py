@@ -273,6 +273,16 @@ def _group_count(columns: int) -> int:
     return math.ceil(columns / BYTE_BITS)
 
 
+class UncompiledMatrix(PackedMatrix):
+    """For one product, which could never repay loading a kernel. In double precision its results are the same."""
+
+    def _kernels(self) -> Any:
+        return packed_numpy
+
+    def _product_kernels(self, vectors: Array) -> tuple[Any, type]:
+        return packed_numpy, float
+
+
 def has_vector_permute() -> bool:
     """Whether the processor can run the kernels on tiles. Asking loads numba."""
     from .packed_tiles import LANES

@@ -17,7 +17,7 @@ from ..factors.placing import as_factors, draw_with_factors
 from ..graph.factor_graph import FactorGraph
 from ..likelihoods import AdditiveNoise, Gaussian, Likelihood
 from ..matrices.inputs import AnyMatrix
-from ..matrices.packed import PackedMatrix
+from ..matrices.packed import PackedMatrix, UncompiledMatrix
 from ..numerics import checks
 from ..numerics.arrays import Array, Seed, in_precision
 from ..pilots import UnknownMatrix
@@ -352,7 +352,7 @@ class Model(ABC):
             raise ValueError(f"{type(self).__name__}.matrix returned shape {matrix.shape} where {due} was due")
         if unknown is None:
             symbols = _draw_symbols(self, frames, rng)
-            field = _noiseless_field(matrix, symbols)
+            field = _noiseless_field(matrix, symbols, packed)
         else:
             check_has_no_frames(frames)
             symbols, field = _draw_block(self, unknown, matrix, rng)
@@ -424,11 +424,13 @@ def _draw_symbols(model: Model, frames: int | None, rng: np.random.Generator) ->
     return symbols
 
 
-def _noiseless_field(matrix: AnyMatrix, symbols: Array) -> Array:
+def _noiseless_field(matrix: AnyMatrix, symbols: Array, stays_packed: bool) -> Array:
     """A·b for each frame."""
     if isinstance(matrix, PackedMatrix):
         frame_shape = symbols.shape[:-1]
-        return matrix.forward(np.atleast_2d(symbols)).reshape(*frame_shape, -1)
+        if not stays_packed and math.prod(matrix.shape) <= MOST_UNPACKED_ENTRIES:  # Unpacking will cost more.
+            matrix = UncompiledMatrix(matrix.bits, matrix.columns, matrix.scale)
+        return np.asarray(matrix.forward(np.atleast_2d(symbols))).reshape(*frame_shape, -1)
     field: Array = symbols @ matrix.T
     return field
 

@@ -148,7 +148,7 @@ def test_threads_callers_and_forks_change_nothing(kernel_runs, monkeypatch):
 def test_a_small_job_does_not_load_numba():
     code = """
 import sys, factorgraph as fg, factorgraph_models as models
-for model, frames in ((models.CDMA(users=100, chips=400), 1), (models.MIMO(), 50)):
+for model, frames in ((models.CDMA(), 1), (models.MIMO(), 50)):
     samples = [model.sample(seed) for seed in range(frames)]
     fg.infer([s.matrix for s in samples], [s.observations for s in samples], prior=model.prior())
 assert "numba" not in sys.modules

@@ -6,6 +6,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 import pytest
+from factorgraph_models import CDMA
 
 import factorgraph as fg
 from factorgraph.matrices import packed, packed_tiles
@@ -120,3 +121,8 @@ def test_columns_and_their_products_equal_the_plain_ones(index):
     columns = matrix.toarray()[..., index]
     assert np.array_equal(SignMatrix(matrix).columns(index), columns)
     assert SignMatrix(matrix).column_products(index) == pytest.approx(columns.mT @ columns)
+
+
+def test_a_seed_gives_one_sample_whether_it_stays_packed_or_not():
+    kept, unpacked = (CDMA().sample(3, packed=packed) for packed in (True, False))
+    assert np.array_equal(kept.observations, unpacked.observations)

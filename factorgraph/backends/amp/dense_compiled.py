@@ -22,7 +22,7 @@ from ..summary import RunSettings
 if TYPE_CHECKING:
     from .dense_numba import Problem
 
-#: With fewer entries than this in all its matrices, a job is over long before numba has loaded.
+#: With fewer entries or bytes of signs than this in all its matrices, a job is over long before numba has loaded.
 SMALLEST_COMPILED = 2 * 10**6
 #: The kernel takes frames with this many entries at a time,
 PIECE = 2**19
@@ -40,7 +40,12 @@ def compiled_frames(dense: Backend, settings: RunSettings) -> int:
     """How many frames the kernel can take at once; 0 if it would not pay, or would hide something that was asked."""
     operator = dense.operator
     rows, columns = operator.shape
-    if math.prod(operator.matrix.shape) < SMALLEST_COMPILED or settings.max_iterations * columns > LONGEST_TRACE:
+    numbers = (
+        operator.matrix.packed.bits.size
+        if isinstance(operator.matrix, SignMatrix)
+        else math.prod(operator.matrix.shape)
+    )
+    if numbers < SMALLEST_COMPILED or settings.max_iterations * columns > LONGEST_TRACE:
         return 0
     if dense.damping or settings.pool or not floods(settings.schedule):
         return 0
