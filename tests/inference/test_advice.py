@@ -1,25 +1,22 @@
 """Following a warning's advice helps, and sound runs get none."""
 
 import itertools
-import re
 
 import attrs
 import numpy as np
 import pytest
+from advice import assert_gains, assert_helps, loss, warning
 from factorgraph_models import CDMA, PerceptronStorage
 from links import QPSK, blocks, with_interferer
 from scipy import special
 from support import (
-    ONE_SIDED_SIGMAS,
     Doubt,
     assert_mean_near,
     assert_no_worse,
     channel,
     complex_normal,
-    information,
     problem,
     stacked,
-    standard_error,
 )
 
 import factorgraph as fg
@@ -29,29 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::factorgraph.InferenceWarning") 
 NOISE, TOO_LOW = fg.Gaussian(0.25), fg.Gaussian(0.01)
 MATRIX, SYMBOLS, Y = problem(400, 100, frames=(20,))
 CHOICE = "call fg.infer with no ansatz, damping, schedule or backend"
-
-
-def warning(result, doubt):
-    """The text of the first of this kind, or an empty one."""
-    return next((text for text in result.warnings if re.search(doubt, text)), "")
-
-
-def loss(result, symbols):
-    """Of each frame: the log loss of the bits, or the squared error where there are none."""
-    if isinstance(np.ravel(result.prior)[0], fg.ContinuousPrior):
-        return np.mean(np.abs(result.mean - symbols) ** 2, axis=-1)
-    return -information(result.llr, np.ravel(result.prior)[0], symbols)
-
-
-def assert_helps(doubt, advice, before, after, symbols):
-    """The warning gives this advice, and goes once it is followed. The loss falls by more than chance allows."""
-    assert advice in warning(before, doubt), before.warnings
-    assert not warning(after, doubt), after.warnings
-    assert_gains(loss(before, symbols) - loss(after, symbols))
-
-
-def assert_gains(gain):
-    assert gain.mean() > ONE_SIDED_SIGMAS * standard_error(gain), (gain.mean(), standard_error(gain))
 
 
 @pytest.mark.parametrize(("variance", "doubt"), [(0.01, Doubt.LARGE_RESIDUALS), (9, Doubt.SMALL_RESIDUALS)])
