@@ -40,7 +40,8 @@ def has_offset(residuals: Array, rows: Array, parts: int, rounding: Array, signa
     With two `parts`, the real and the imaginary residuals each have their own mean. The other arrays are (B or 1,).
     """
     energy = np.vecdot(residuals, residuals) + rows * rounding
-    sums = residuals @ _by_part(residuals.shape[1], parts, residuals.dtype)
+    # A matrix product would wake BLAS's threads, which then spin for long and take a core from ours.
+    sums = np.vecdot(residuals[:, None], _by_part(residuals.shape[1], parts, residuals.dtype))
     share = np.vecdot(sums, sums) * parts / (rows * energy)
     is_harmful = share > HARMFUL_OFFSET
     if not is_harmful.any():
@@ -55,8 +56,8 @@ def has_offset(residuals: Array, rows: Array, parts: int, rounding: Array, signa
 
 @lru_cache(maxsize=4)
 def _by_part(length: int, parts: int, dtype: Precision) -> Array:
-    """A product with this sums each part's residuals."""
-    return np.tile(np.eye(parts, dtype=dtype), (length // parts, 1))
+    """Each row picks one part's residuals."""
+    return np.tile(np.eye(parts, dtype=dtype), length // parts)
 
 
 def has_outlier(residuals: Array, rows: Array, allowance: Array) -> Array:

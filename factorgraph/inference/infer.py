@@ -15,6 +15,7 @@ from ..graph import FactorGraph, Flooding, Schedule
 from ..likelihoods import Gaussian, Likelihood
 from ..matrices.inputs import MatrixLike
 from ..numerics.progress import progress_bar
+from ..numerics.threads import threads_taken_from_blas
 from ..pilots import UnknownMatrix
 from ..priors import AnyPrior
 from ..priors.binary import FAIR_SIGNS
@@ -29,6 +30,9 @@ from .unknown_matrix import MatrixLearner
 
 UNKNOWN_GAUSSIAN = Gaussian()
 FLOODING = Flooding()
+#: With so many matrices, of at most that many entries, threads do better to share the frames than the products.
+MANY_MATRICES = 256
+SMALL_MATRIX = 2**14
 
 
 def infer(
@@ -134,9 +138,15 @@ def infer(
     if not learners:
         learners = learners_for(request, knows_nothing_of_noise=likelihood is None and ansatz is None)
     runner = Runner(keeps_beliefs=history)
-    with _progress_shown(runner, graph) if progress else nullcontext():
-        _, solution = learn(request, learners, runner)
-    return result_of(solution, history, learners)
+    with threads_taken_from_blas() if _has_many_small_matrices(graph) else nullcontext():
+        with _progress_shown(runner, graph) if progress else nullcontext():
+            _, solution = learn(request, learners, runner)
+        return result_of(solution, history, learners)
+
+
+def _has_many_small_matrices(graph: FactorGraph) -> bool:
+    *frames, rows, columns = graph.matrix.shape
+    return math.prod(frames) >= MANY_MATRICES and rows * columns <= SMALL_MATRIX
 
 
 @contextmanager

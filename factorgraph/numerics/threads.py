@@ -4,9 +4,9 @@ import contextvars
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +16,8 @@ R = TypeVar("R")
 
 #: Held while threads work. Whoever finds it taken works alone, so nested and parallel calls add no threads.
 _busy = threading.Lock()
+#: How many threads BLAS had before they were taken from it; 0 if they have not been.
+_taken_from_blas = contextvars.ContextVar("taken_from_blas", default=0)
 
 
 @cache
@@ -34,7 +36,24 @@ def thread_count(follows_blas: bool = True) -> int:
     if told := os.environ.get("NUMBA_NUM_THREADS"):
         return max(int(told), 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *(library.num_threads for library in blas().lib_controllers if follows_blas)])
+    return min(cores, _blas_threads()) if follows_blas else cores
+
+
+def _blas_threads() -> int:
+    return _taken_from_blas.get() or min(
+        (library.num_threads for library in blas().lib_controllers), default=sys.maxsize
+    )
+
+
+@contextmanager
+def threads_taken_from_blas() -> Iterator[None]:
+    """For many small products. One that woke BLAS's threads would leave them spinning on the cores of ours."""
+    token = _taken_from_blas.set(_blas_threads())
+    try:
+        with blas().limit(limits=1):
+            yield
+    finally:
+        _taken_from_blas.reset(token)
 
 
 def in_threads(function: Callable[[T], R], pieces: Sequence[T], follows_blas: bool = True) -> list[R]:

@@ -110,7 +110,7 @@ class Prior:
         """The moments of each real coordinate under probabilities (…, K, M)."""
         points = coordinates(self, probabilities.dtype)
         by_point = _points_first(probabilities).reshape(len(points), -1)
-        mean = points.T @ by_point
+        mean = np.einsum("md,ms->ds", points, by_point)
         variance = np.einsum("ms,mds->sd", by_point, np.square(points[..., None] - mean))
         shape = (*probabilities.shape[:-2], -1)
         return Moments(mean.T.reshape(shape), variance.reshape(shape))

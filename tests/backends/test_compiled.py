@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import factorgraph as fg
 from factorgraph.backends.amp import dense_compiled
 from factorgraph.matrices import packed
+from factorgraph.numerics import threads
 
 QAM = fg.Constellation.qam(16)
 
@@ -143,6 +144,19 @@ def test_threads_callers_and_forks_change_nothing(kernel_runs, monkeypatch):
     for results in others:
         for ours, due in zip(results, alone, strict=True):
             np.testing.assert_array_equal(ours, due)
+
+
+def test_threads_that_are_taken_from_blas_are_ours_until_they_go_back(monkeypatch):
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+
+    def of_blas():
+        return [library.num_threads for library in threads.blas().lib_controllers]
+
+    with threadpool_limits(2):
+        before = (threads.thread_count(), of_blas())
+        with threads.threads_taken_from_blas():
+            assert (threads.thread_count(), set(of_blas())) == (before[0], {1})
+        assert (threads.thread_count(), of_blas()) == before
 
 
 def test_a_small_job_does_not_load_numba():
