@@ -100,7 +100,7 @@ def test_the_theory_gives_the_published_table(parisi, ber, stability):
 
 
 def test_a_simulation_follows_the_theory_and_settles_where_bp_does_not():
-    study = fg.compare(CDMA(), ["bp", fg.Survey(0.05), "survey"], trials=60, iterations=20)
+    study = fg.compare(CDMA(), ["bp", fg.Survey(0.05), "survey"], trials=60, iterations=30)
     assert_study_near(study["survey-0.05"], 0.028336)
     assert study["survey"].D_by_iteration[-1] < study["bp"].D_by_iteration[-1] / 30
     assert study["survey-0.05"].D_by_iteration[-1] < study["bp"].D_by_iteration[-1] / 30

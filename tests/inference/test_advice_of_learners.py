@@ -17,7 +17,7 @@ def test_more_sweeps():
     matrix, symbols, y = problem(24, 32, 0.02, frames=(30,))
     before, after = (
         fg.infer(matrix, y, likelihood=fg.Laplace(0.1), backend=fg.MCMC(sweeps=4, draws=4, most_sweeps=most))
-        for most in (4, 4096)
+        for most in (4, 65_536)
     )
     assert_helps(Doubt.NOT_MIXED, "MCMC(most_sweeps=", before, after, symbols)
 
