@@ -1,9 +1,11 @@
 """The hot paths beside the bare arithmetic that they cannot do without."""
 
+import hashlib
 import subprocess
 import sys
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -25,16 +27,24 @@ def on_threads(count: int, run: Callable[[], Any]) -> Any:
         return run()
 
 
+def _bare_loop(threads: int) -> None:
+    """Work that shares nothing and holds no lock: what a second core of this machine is worth just now."""
+    block = bytes(2**20)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(hashlib.sha256, [block] * 300))
+
+
 def massive_mimo(_: Setting) -> Figures:
     frames = frames_of(MASSIVE, 4096)
     ours, matrix = partial(our_llr, MASSIVE, frames, None), frames.matrix
     runs = [partial(on_threads, *pair) for pair in ((1, ours), (2, ours), (1, lambda: matrix.conj().mT @ matrix))]
-    one, two, product = seconds(*runs, rounds=15)
+    runs += [partial(_bare_loop, threads) for threads in (1, 2)]
+    one, two, product, bare_one, bare_two = seconds(*runs, rounds=15)
     yield (
         "128×32 16-QAM, told nothing, one thread",
         f"{one / product:.2f} times HᴴH ({1e6 * one / 4096:.0f} µs a frame)",
     )
-    yield "the same on two threads", f"{one / two:.2f} times as fast"
+    yield "the same on two threads", f"{one / two:.2f} times as fast, where a bare loop is {bare_one / bare_two:.2f}"
 
 
 def bare_products(setting: Setting) -> Figures:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from ..channels import OutputChannel
 from ..numerics.arrays import Array
+from ..numerics.threads import cached_without_lock
 from .base import Backend
 
 
@@ -14,7 +15,7 @@ class InDoublePrecision(Backend):
     def _least_noise_share(self) -> float:
         """As a share of the signal's power."""
 
-    @cached_property
+    @cached_without_lock
     def _array(self) -> Array:
         return self.operator.toarray().astype(float, copy=False)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..channels import noise_level
 from ..numerics.arrays import Array, Field, Moments
 from ..numerics.linear import inverse_factor
+from ..numerics.threads import cached_without_lock
 from .double_precision import InDoublePrecision
 
 MOST_ENTRIES = 2**27
@@ -71,11 +72,11 @@ class OnNormalEquations(InDoublePrecision):
     def _observed_power(self) -> Array:
         return noise_level.observed_power(self._output)
 
-    @cached_property
+    @cached_without_lock
     def _gram(self) -> Array:
         return np.asarray(self._array.mT @ self._array)
 
-    @cached_property
+    @cached_without_lock
     def _matched(self) -> Array:
         """Aᵀy."""
         return np.asarray(np.vecmat(self._output.observed.values, self._array))

@@ -11,7 +11,7 @@ from ..matrices.operator import Operator
 from ..matrices.packed import largest_overlaps
 from ..matrices.signs import SignMatrix
 from ..numerics.arrays import Array, in_precision, probe_generator
-from ..numerics.threads import in_threads, ranges
+from ..numerics.threads import ONE_BLAS_THREAD, in_threads, ranges
 from .false_alarms import WARNING_OF_A_BATCH
 
 #: The quick test takes the overlaps among this many columns.
@@ -161,7 +161,8 @@ def _by_sample(operator: Operator) -> Array:
     count = min(SAMPLED_ROWS // 2 if operator.complex_rows else SAMPLED_ROWS, rows)
     samples = operator.matrix.rows(np.linspace(0, rows - 1, count).astype(int))
     for frame, sample in enumerate(samples):
-        suspects = _suspects(sample)
+        with ONE_BLAS_THREAD:  # Its products are too small to share.
+            suspects = _suspects(sample)
         if suspects.size:
             own = operator.take(slice(frame, frame + 1))
             is_coherent[frame] |= _have_close_pair(_cosines(own, suspects), own)[0]

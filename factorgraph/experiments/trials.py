@@ -16,7 +16,7 @@ from ..matrices.packed import PackedMatrix
 from ..model import Model, Sample
 from ..model.base import MOST_UNPACKED_ENTRIES, check_has_no_frames
 from ..numerics.arrays import Array
-from ..numerics.threads import blas
+from ..numerics.threads import ONE_BLAS_THREAD
 from ..scheduler.blocks import Runner
 from .detector import Detector
 from .receivers import problem_of
@@ -89,7 +89,7 @@ class Job:
             size = 1
         tallies = [Tally()] * len(self.detectors)
         # One BLAS thread a task: the workers fill the cores, and the rounding is the same however many there are.
-        with blas().limit(limits=1):
+        with ONE_BLAS_THREAD:
             for first in range(start, stop, size):
                 outcomes = self._solve(range(first, min(first + size, stop)))
                 tallies = add_each(tallies, [_with_pairs(own, outcomes) for own in outcomes])

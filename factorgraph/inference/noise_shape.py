@@ -16,6 +16,7 @@ from ..graph.factor_graph import with_likelihood
 from ..likelihoods import GaussianMixture
 from ..likelihoods.mixture_fit import MAX_COMPONENTS
 from ..numerics.arrays import Array, as_index, take_frames
+from ..numerics.threads import ONE_BLAS_THREAD
 from ..priors import ContinuousPrior
 from ..scheduler.request import Request
 from .outer_loop import Learner, Trial
@@ -107,8 +108,9 @@ def _suspects_from_means(backend: Backend, numbers: Array, means: Array) -> Arra
     is_screened = np.empty(numbers.size, bool)
     is_screened[order] = shape_of([observed.values[as_index(numbers[order])]]).is_not_gaussian(SCREENING_SHARE)
     is_screened[::SENTINEL_SPACING] = True
-    if not fails(np.flatnonzero(is_screened)).any():
-        return numbers[:0]
+    with ONE_BLAS_THREAD:
+        if not fails(np.flatnonzero(is_screened)).any():
+            return numbers[:0]
     return np.asarray(numbers[fails(np.arange(numbers.size))])
 
 

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from ..backends.summary import RunSettings
 from ..diagnostics.doubts import Doubt
 from ..graph import FactorGraph, alignment
-from ..likelihoods import AdditiveNoise, CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
+from ..likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Likelihood
 from ..likelihoods.by_group import ByGroup
 from ..likelihoods.gaussian import is_plain_gaussian
 from ..matrices import inputs
@@ -21,13 +21,14 @@ from ..pilots.learning import Estimate, Link, next_estimate
 from ..pilots.locking import may_be_aliased, may_have_slipped, misfits_pilots
 from ..pilots.noise_kind import are_worth_a_mixture, drawn_noise, newly_coloured
 from ..pilots.noise_rule import Learns, NoiseRule
-from ..pilots.other_noise import fitted_to, with_matrix_error
+from ..pilots.other_noise import with_matrix_error
 from ..pilots.settling import movement
 from ..pilots.start import restarted_with_colour, start_of
 from ..pilots.turning import turns_within_block
 from ..pilots.unknown_matrix import Blocks
 from ..priors import AnyPrior, ContinuousPrior, Prior, check_is_prior
 from ..scheduler.request import Request
+from .block_noises import BlockNoises
 from .outer_loop import Learned, Learner
 from .solution import Solution
 
@@ -91,9 +92,7 @@ class MatrixLearner(Learner):
         self._movement = np.zeros(count)
         self._rounds = 0
         self._rounds_left = MOST_ROUNDS
-        #: The noise of the later rounds, and what each block that takes part in them has made of it.
-        self._other_noise: Likelihood | None = None
-        self._fitted_noises = np.full(count, None, object)
+        self._noises = BlockNoises(count)
 
     def graph(self) -> FactorGraph:
         """The data frames with their cavities, whitened."""
@@ -124,8 +123,7 @@ class MatrixLearner(Learner):
         self._has_new_prior[:] = False
         if not self._is_moving.any() and not self._begin_other_noise(solution):
             return request
-        pool = self._other_noise is not None and self._other_noise.is_learned and not self._fits_other_noise
-        return attrs.evolve(request, graph=self.graph(), pool=pool)
+        return attrs.evolve(request, graph=self.graph(), pool=self._noises.is_left_to_detector)
 
     @property
     def moved(self) -> Array:
@@ -136,7 +134,7 @@ class MatrixLearner(Learner):
         if self.learns_noise and self._estimate.noise.is_coloured.any():
             learned = "the matrix and the noise's covariance were"
         reasons = (f"{learned} learned in {self._rounds} rounds",)
-        if self._likelihood is None and self._other_noise is not None:
+        if self._likelihood is None and self._noises.kind is not None:
             return (*reasons, "the residuals were not Gaussian, so a mixture was learned")
         return reasons
 
@@ -147,7 +145,7 @@ class MatrixLearner(Learner):
         if not self._varies:
             remedy += "; if the matrix changes within a block, spread them over it and pass varies=True"
         locked = "the learned matrix does not fit the pilots, so it may have locked on a wrong one"
-        has_impulses = np.array([noise is not None for noise in self._fitted_noises])
+        has_impulses = np.array([noise is not None for noise in self._noises.fitted])
         yield Doubt(misfits_pilots(self._link, self._estimate, has_impulses), locked, remedy, "blocks")
         aliased = "the matrix turns by nearly half a cycle between pilots, so it may have locked on a wrong turn"
         remedy = "take out the coarse timing and frequency offsets first, or send denser pilots"
@@ -189,8 +187,9 @@ class MatrixLearner(Learner):
             self._is_level_guessed = False
         by_block = (self._is_moving.size, link.blocks.data_frames.size, -1)
         belief = Moments(*(part.reshape(by_block)[moving] for part in solution.symbol_belief()))
-        new = next_estimate(link, old, belief, self._other_noises(solution, moving))
-        if self._fits_other_noise:
+        noises = self._noises.after_detection(solution, moving, self._estimate.noise.level)
+        new = next_estimate(link, old, belief, noises)
+        if self._noises.is_fitted_each_round:
             self._fit_other_noise(solution, moving, old, new)
         self._movement[moving] = np.where(old.is_tracking, np.inf, movement(link, old, new))
         if link.rule.pool:
@@ -200,7 +199,7 @@ class MatrixLearner(Learner):
         if not old.is_tracking.any():
             self._rounds_left -= 1
         self._is_moving[moving] = (self._movement[moving] > 1) & (self._rounds_left > 0)
-        if self._other_noise is None and self._rounds_left > 0:
+        if self._noises.kind is None and self._rounds_left > 0:
             self._look_for_colour(moving[~self._is_moving[moving] | (self._rounds == COLOUR_ROUND)])
 
     def _look_for_colour(self, blocks: Array) -> None:
@@ -229,72 +228,47 @@ class MatrixLearner(Learner):
 
     def _begin_other_noise(self, solution: Solution) -> bool:
         """Whether some blocks go on under a noise that is not Gaussian."""
-        if self._other_noise is not None:
+        if self._noises.kind is not None:
             return False
         if self._likelihood is None:
             self._is_moving = self._are_worth_a_mixture(np.arange(self._is_moving.size))
-            self._other_noise = GaussianMixture() if self._is_moving.any() else None
+            self._noises.kind = GaussianMixture() if self._is_moving.any() else None
         elif not (is_plain_gaussian(self._likelihood) or isinstance(self._likelihood, CorrelatedGaussian)):
             self._is_moving[:] = True
-            self._other_noise = self._likelihood
+            self._noises.kind = self._likelihood
         self._rounds_left = MOST_LATER_ROUNDS
-        if self._fits_other_noise:
+        if self._noises.is_fitted_each_round:
             moving = np.flatnonzero(self._is_moving)
             estimate = take_frames(self._estimate, moving)
             self._fit_other_noise(solution, moving, estimate, estimate)
-        return self._other_noise is not None
-
-    @property
-    def _fits_other_noise(self) -> bool:
-        """An additive noise is fitted once a round, which costs far less than a detector that learns it."""
-        return isinstance(self._other_noise, AdditiveNoise) and self._other_noise.is_learned
+        return self._noises.kind is not None
 
     def _fit_other_noise(self, solution: Solution, moving: Array, detected: Estimate, new: Estimate) -> None:
-        assert self._other_noise is not None
         link = take_frames(self._link, moving)
         draws = solution.symbol_draw().reshape(self._is_moving.size, link.blocks.data_frames.size, -1)
-        noises = drawn_noise(link, detected, new, draws[moving])
-        if link.rule.pool:
-            self._fitted_noises[moving] = fitted_to(np.concatenate(noises), self._other_noise, self._fitted_noises[0])
-            return
-        for block, noise in zip(moving, noises, strict=True):
-            self._fitted_noises[block] = fitted_to(noise, self._other_noise, self._fitted_noises[block])
+        self._noises.fit(moving, drawn_noise(link, detected, new, draws[moving]), link.rule.pool)
 
     def _are_worth_a_mixture(self, blocks: Array) -> Array:
         return are_worth_a_mixture(take_frames(self._link, blocks), take_frames(self._estimate, blocks))
 
-    def _other_noises(self, solution: Solution, moving: Array) -> list[Likelihood]:
-        if self._other_noise is None:
-            return []
-        if self._fits_other_noise:
-            return [self._stated_noise(block) for block in moving]
-        self._fitted_noises[moving] = self._other_noise
-        if self._other_noise.is_learned:
-            self._fitted_noises[moving] = solution.likelihoods()[moving * self._link.blocks.data_frames.size]
-        return list(self._fitted_noises[moving])
-
-    def _stated_noise(self, block: int) -> AdditiveNoise:
-        """The other noise as it was last fitted, or Gaussian noise for a block that has needed no other."""
-        return self._fitted_noises[block] or Gaussian(float(self._estimate.noise.level[block]))
-
     def _detectors_noise(self, weights: Array) -> Likelihood:
         if self._is_level_guessed:
             return Gaussian()
-        if self._fits_other_noise:
+        if self._noises.is_fitted_each_round:
             blocks = np.arange(self._is_moving.size)
-            noises = tuple(map(self._stated_noise, blocks.tolist()))
+            noises = tuple(self._noises.stated(block, self._estimate.noise.level) for block in blocks.tolist())
             return ByGroup(noises, blocks.reshape(*self._link.blocks.leading_shape, 1, 1))
         level = self._estimate.noise.level[:, None, None]
         error = self._by_data_frame(level * self._link.matrix_error(self._estimate))
-        if self._other_noise is not None:
-            return with_matrix_error(self._other_noise, error.mean(axis=-1, keepdims=True))
+        if self._noises.kind is not None:
+            return with_matrix_error(self._noises.kind, error.mean(axis=-1, keepdims=True))
         level = level.reshape(*self._link.blocks.leading_shape, 1, 1)
         return Gaussian(level / np.where(weights > 0, weights, 1) + error)
 
     def _noise_of(self, block: int) -> Likelihood:
         noise = self._estimate.noise
-        if self._fitted_noises[block] is not None and not noise.is_coloured[block]:
-            fitted: Likelihood = self._fitted_noises[block]
+        if self._noises.fitted[block] is not None and not noise.is_coloured[block]:
+            fitted: Likelihood = self._noises.fitted[block]
             return fitted
         if self._likelihood is not None and not self._likelihood.is_learned:
             return self._likelihood

@@ -6,8 +6,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from .arrays import T
@@ -25,6 +25,38 @@ def blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+class OneBlasThread:
+    """Holds BLAS to one thread. The limit is the whole process's, so only the last caller to leave may lift it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._callers == 0:
+                self._limit = blas().limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if self._callers == 0:
+                self._limit.restore_original_limits()
+
+
+ONE_BLAS_THREAD = OneBlasThread()
+
+
+class cached_without_lock(cached_property[R]):
+    """For costly work on a block of frames. Python 3.11 lets only one instance at a time compute a cached property."""
+
+    def __init__(self, function: Callable[[Any], R]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 def thread_count(follows_blas: bool = True) -> int:
@@ -50,7 +82,7 @@ def threads_taken_from_blas() -> Iterator[None]:
     """For many small products. One that woke BLAS's threads would leave them spinning on the cores of ours."""
     token = _taken_from_blas.set(_blas_threads())
     try:
-        with blas().limit(limits=1):
+        with ONE_BLAS_THREAD:
             yield
     finally:
         _taken_from_blas.reset(token)
@@ -62,7 +94,7 @@ def in_threads(function: Callable[[T], R], pieces: Sequence[T], follows_blas: bo
         return [function(piece) for piece in pieces]
     try:
         count = min(thread_count(follows_blas), len(pieces))
-        with blas().limit(limits=1):
+        with ONE_BLAS_THREAD:
             if count < 2:
                 return [function(piece) for piece in pieces]
             return _in_a_pool(function, pieces, count)

@@ -3,7 +3,9 @@
 import multiprocessing
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
 import attrs
@@ -13,7 +15,7 @@ from support import Doubt, allows, channel, expects, problem
 from threadpoolctl import threadpool_limits
 
 import factorgraph as fg
-from factorgraph.backends.amp import dense_compiled
+from factorgraph.backends.amp import dense_compiled, kernel_matrices
 from factorgraph.matrices import packed
 from factorgraph.numerics import threads
 
@@ -25,7 +27,7 @@ def kernel_runs(monkeypatch):
     """Makes every job large enough, and lists the runs that the kernel takes."""
     runs, problem_of = [], dense_compiled._problem
     monkeypatch.setattr(dense_compiled, "SMALLEST_COMPILED", 0)
-    monkeypatch.setattr(dense_compiled, "PIECE", 2**15)
+    monkeypatch.setattr(kernel_matrices.Entries, "piece", 2**15)
     monkeypatch.setattr(dense_compiled, "_problem", lambda *arguments: runs.append(1) or problem_of(*arguments))
     return runs
 
@@ -157,6 +159,36 @@ def test_threads_that_are_taken_from_blas_are_ours_until_they_go_back(monkeypatc
         with threads.threads_taken_from_blas():
             assert (threads.thread_count(), set(of_blas())) == (before[0], {1})
         assert (threads.thread_count(), of_blas()) == before
+
+
+def test_blas_gets_its_threads_back_from_calls_that_overlap():
+    def of_blas():
+        return {library.num_threads for library in threads.blas().lib_controllers}
+
+    first, second = ExitStack(), ExitStack()
+    with threadpool_limits(2):
+        before = of_blas()
+        first.enter_context(threads.ONE_BLAS_THREAD)
+        second.enter_context(threads.ONE_BLAS_THREAD)
+        first.close()
+        meanwhile = of_blas()
+        second.close()
+        assert (meanwhile, of_blas()) == ({1}, before)
+
+
+def test_two_blocks_compute_a_cached_property_at_once():
+    both_inside = threading.Barrier(2, timeout=30)
+
+    class Block:
+        @threads.cached_without_lock
+        def place(self):
+            return both_inside.wait()
+
+    blocks = [Block(), Block()]
+    with ThreadPoolExecutor(2) as callers:
+        places = list(callers.map(lambda block: block.place, blocks))
+    assert sorted(places) == [0, 1]
+    assert [block.place for block in blocks] == places
 
 
 def test_a_small_job_does_not_load_numba():

@@ -1,16 +1,11 @@
 """A run of the dense iteration that a kernel takes to its end, recorded as the half-steps would have recorded it."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import numpy.typing as npt
 
 from ...graph.schedule import floods
-from ...matrices.operator import Operator
-from ...matrices.packed import has_vector_permute
-from ...matrices.signs import SignMatrix
 from ...numerics.arrays import Array, Field, Moments, as_index, take_frames
 from ...numerics.threads import in_threads, ranges
 from ..base import Backend
@@ -18,17 +13,14 @@ from ..batch import NO_BELIEF, NO_FIELD, BatchState
 from ..convergence import POWER_WEIGHT
 from ..messages import NOT_KEPT, Messages
 from ..summary import RunSettings
+from .kernel_matrices import Entries, entries_of
 
 if TYPE_CHECKING:
     from .dense_numba import Problem
 
 #: With fewer entries or bytes of signs than this in all its matrices, a job is over long before numba has loaded.
 SMALLEST_COMPILED = 2 * 10**6
-#: The kernel takes frames with this many entries at a time,
-PIECE = 2**19
-#: or with this many signs,
-PACKED_PIECE = 2**23
-#: if their longest possible trace would have no more numbers than this.
+#: The kernel takes no more frames at a time than could leave a trace of this many numbers.
 LONGEST_TRACE = 2**24
 #: A block has this many real rows in all.
 BLOCK_ROWS = 2**22
@@ -40,47 +32,31 @@ def compiled_frames(dense: Backend, settings: RunSettings) -> int:
     """How many frames the kernel can take at once; 0 if it would not pay, or would hide something that was asked."""
     operator = dense.operator
     rows, columns = operator.shape
-    numbers = (
-        operator.matrix.packed.bits.size
-        if isinstance(operator.matrix, SignMatrix)
-        else math.prod(operator.matrix.shape)
-    )
-    if numbers < SMALLEST_COMPILED or settings.max_iterations * columns > LONGEST_TRACE:
+    entries = entries_of(operator, dense.output.observed.values.dtype)
+    if operator.is_shared or entries.stored_numbers < SMALLEST_COMPILED:
+        return 0
+    if settings.max_iterations * columns > LONGEST_TRACE:
         return 0
     if dense.damping or settings.pool or not floods(settings.schedule):
         return 0
     has_closed_forms = dense.output.is_gaussian and dense.input.levels is not None
     are_rows_alike = operator.row_energy.shape[1] == 1 and dense.output.observed.informative is None
     is_all_real_or_all_complex = operator.complex_rows == operator.complex_symbols
-    if has_closed_forms and are_rows_alike and is_all_real_or_all_complex and _has_products(dense):
+    if has_closed_forms and are_rows_alike and is_all_real_or_all_complex and entries.has_kernel():
         return max(BLOCK_ROWS // rows, 1)
     return 0
 
 
-def _has_products(dense: Backend) -> bool:
-    """Whether a kernel can multiply by the matrix, and each frame has its own."""
-    operator = dense.operator
-    if operator.is_shared:
-        return False
-    if not isinstance(operator.matrix, SignMatrix):
-        return operator.is_array
-    is_single = dense.output.observed.values.dtype == np.float32
-    return is_single and not operator.complex_rows and has_vector_permute()
-
-
 def run_compiled(dense: Backend, settings: RunSettings, keeps_beliefs: bool) -> tuple[list[BatchState], "History"]:
     """The frames that stopped early, if any, and those that took the most steps; and the history."""
-    from .dense_numba import FIGURES, LastStep, iterate
+    from .dense_numba import FIGURES, LastStep
 
-    piece_entries = PIECE
-    if isinstance(dense.operator.matrix, SignMatrix):
-        from .dense_packed_numba import iterate
-
-        piece_entries = PACKED_PIECE
     rows, columns = dense.operator.shape
     frames = dense.numbers.size
     dtype = dense.output.observed.values.dtype
-    problem = _problem(dense, settings)
+    entries = entries_of(dense.operator, dtype)
+    iterate = entries.kernel()
+    problem = _problem(dense, entries, settings)
     last = LastStep(
         mean=np.empty((frames, columns), dtype),
         variance=np.empty((frames, columns), dtype),
@@ -96,7 +72,7 @@ def run_compiled(dense: Backend, settings: RunSettings, keeps_beliefs: bool) -> 
         kept = trace[:written] if keeps_beliefs else trace[:written, :FIGURES]
         return kept.copy()
 
-    size = max(min(piece_entries // (rows * columns), LONGEST_TRACE // (problem.most_steps * columns)), 1)
+    size = max(min(entries.piece // (rows * columns), LONGEST_TRACE // (problem.most_steps * columns)), 1)
     history = History(dense, last.steps, np.concatenate(in_threads(trace_of, ranges(frames, size))))
 
     def finished(chosen: Array) -> BatchState:
@@ -143,16 +119,7 @@ def _state(dense: Backend, frames: Array, trace: Array, iteration: int, belief: 
     return BatchState(dense.numbers[frames], messages, iteration, squared_step[:, 0] / dense.graph.shape[1], None)
 
 
-def _entries(operator: Operator, dtype: npt.DTypeLike) -> tuple[Array, float]:
-    """A view of the matrices as the kernel reads them, and what it must multiply them by."""
-    matrix = operator.matrix
-    if isinstance(matrix, SignMatrix):
-        return matrix.packed.bits.view(), matrix.packed.scale
-    parts = np.ascontiguousarray(matrix.columns(slice(None))).view(dtype)
-    return parts, operator.gain if operator.complex_rows else 1.0
-
-
-def _problem(dense: Backend, settings: RunSettings) -> "Problem":
+def _problem(dense: Backend, entries: Entries, settings: RunSettings) -> "Problem":
     from .dense_numba import Problem
 
     operator = dense.operator
@@ -163,7 +130,7 @@ def _problem(dense: Backend, settings: RunSettings) -> "Problem":
         return np.array(np.broadcast_to(values, (dense.numbers.size, width)), float, order="C")
 
     # Read-only and writable arrays would each get a compile of their own.
-    matrices, gain = _entries(operator, observed.values.dtype)
+    matrices = entries.view()
     matrices.flags.writeable = False
     levels = np.array(dense.input.levels, float)
     weights = np.zeros((1, 1, levels.size)) if dense.input.log_weights is None else dense.input.log_weights
@@ -172,7 +139,7 @@ def _problem(dense: Backend, settings: RunSettings) -> "Problem":
     return Problem(
         matrices=matrices,
         observations=np.array(observed.values, order="C"),
-        gain=gain,
+        gain=entries.gain,
         row_energy=by_frame(operator.row_energy).ravel(),
         column_energy=by_frame(operator.column_energy, columns),
         noise=by_frame(noise).ravel(),

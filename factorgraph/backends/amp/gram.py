@@ -3,12 +3,11 @@
 There u and g are always A·source + gain·y. They are kept as (source, gain), K + 1 numbers in place of N.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from ...ansatz.base import Score
 from ...numerics.arrays import Array, Moments, row_dot
+from ...numerics.threads import cached_without_lock
 from ..messages import NOT_KEPT, Messages
 from .dense import Dense, Exchange, Exchanges
 
@@ -84,12 +83,12 @@ class Gram(Dense):
         gain = vector[:, -1:]
         return np.asarray(self.operator.forward(source) + gain * self.output.observed.values)
 
-    @cached_property
+    @cached_without_lock
     def _matched(self) -> Array:
         """Aᵀy."""
         return self.operator.adjoint(self.output.observed.values)
 
-    @cached_property
+    @cached_without_lock
     def _energy(self) -> Array:
         """|y|²."""
         return row_dot(self.output.observed.values, self.output.observed.values)
