@@ -30,7 +30,7 @@ def _gain(run: Callable[[], Any], module: ModuleType, threshold: str) -> str:
         with patch.object(module, threshold, math.inf):
             run()
 
-    compiled, plain = seconds(partial(on_threads, 1, run), partial(on_threads, 1, without_kernel), rounds=5)
+    compiled, plain = seconds(partial(on_threads, 1, run), partial(on_threads, 1, without_kernel), rounds=9)
     return f"{plain / compiled:.1f} times as fast as without it"
 
 
@@ -39,6 +39,10 @@ def against_numpy(_: Setting) -> Figures:
     yield "the dense iteration: 1024 frames of 128×32", _gain(batch, dense_compiled, "SMALLEST_COMPILED")
     sweep = partial(fg.simulate, CDMA(), trials=1000)
     yield "the same on packed signs: the paper's trials", _gain(sweep, dense_compiled, "SMALLEST_COMPILED")
+    samples = [CDMA().sample(seed, dtype=np.float32, packed=True) for seed in range(128)]
+    signs = fg.PackedMatrix.stack([sample.matrix for sample in samples])
+    batch = partial(fg.infer, signs, np.stack([sample.observations for sample in samples]))
+    yield "the same: 128 frames of 2000×500", _gain(batch, dense_compiled, "SMALLEST_COMPILED")
     frame = partial(ten_steps, CDMA(chips=8000, users=2000).sample(0, packed=True))
     yield "packed products in double precision: 8000×2000", _gain(frame, packed, "SMALLEST_COMPILED")
     matrix, _sent, y = band(10_000)
@@ -53,12 +57,12 @@ def against_numpy(_: Setting) -> Figures:
 
 def backend_costs(_: Setting) -> Figures:
     """The figures behind each backend's `cost`, at a size that all of them take."""
-    model = CDMA(chips=512, users=256, noise_variance=0.15)
-    samples = [model.sample(seed) for seed in range(16)]
+    model = CDMA(chips=1024, users=512, noise_variance=0.15)
+    samples = [model.sample(seed) for seed in range(4)]
     matrices = np.stack([sample.matrix for sample in samples])
     observations = np.stack([sample.observations for sample in samples])
     run = partial(fg.infer, matrices, observations, likelihood=model.true_likelihood())
     names = ("dense", "vamp", "search", "covariance", "edges", "mcmc")
     times = seconds(*(partial(on_threads, 1, partial(run, backend=name)) for name in names), rounds=3)
     for name, time in zip(names[1:], times[1:], strict=True):
-        yield f"`{name}` on 16 frames of 512×256", f"{time / times[0]:.0f} times `dense`'s time"
+        yield f"`{name}` on four frames of 1024×512", f"{time / times[0]:.0f} times `dense`'s time"

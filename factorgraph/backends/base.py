@@ -143,7 +143,7 @@ class Backend(ABC):
         return True
 
     def cost(self) -> float:
-        """Its time on this problem, where `dense` takes 1 and `search` 30. By default 0, so that it is tried first."""
+        """Its time on this problem, where `dense` takes 1 and `search` 10. By default 0, so that it is tried first."""
         return 0.0
 
     def failed_frames(self, messages: Messages) -> Array | bool:

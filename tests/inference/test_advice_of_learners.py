@@ -5,9 +5,10 @@ import pytest
 from advice import assert_gains, assert_helps, loss, warning
 from factorgraph_models import OFDM
 from links import QAM16, QPSK, blocks, send, with_interferer
-from support import Doubt, complex_normal, problem
+from support import ONE_SIDED_SIGMAS, Doubt, complex_normal, problem, standard_error
 
 import factorgraph as fg
+from factorgraph.backends.mcmc import choice
 from factorgraph.inference import noise_covariance, unknown_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorgraph.InferenceWarning")  # They are read from the results.
@@ -41,6 +42,44 @@ def test_leaving_out_a_level_that_froze_the_sampler():
     after = fg.infer(matrix, y, likelihood=fg.Gaussian(), backend=sampler)
     assert "likelihood=Gaussian()" in warning(before, Doubt.NOT_MIXED)
     assert_gains(loss(before, symbols) - loss(after, symbols))
+
+
+def test_stating_a_mixture_that_was_fitted_to_few_rows():
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((60, 12, 8)) / 12**0.5
+    symbols = rng.choice([-1.0, 1.0], (60, 8))
+    impulses = fg.GaussianMixture(weights=[0.9, 0.1], means=[0, 0], variances=[0.04, 2.0])
+    y = impulses.observe(np.matvec(matrix, symbols), rng)
+    before, after = (
+        fg.infer(matrix, y, likelihood=noise, backend="mcmc") for noise in (fg.GaussianMixture(), impulses)
+    )
+    assert_helps(Doubt.FITTED_TO_FEW, "state it", before, after, symbols)
+
+
+def test_a_scale_that_was_fitted_to_few_rows_is_honest_and_needs_no_advice():
+    matrix, symbols, field = problem(12, 8, 0, frames=(40,), shared=False)
+    y = fg.Laplace(0.3).observe(field, np.random.default_rng(1))
+    result = fg.infer(matrix, y, likelihood=fg.Laplace(), backend="mcmc")
+    assert not warning(result, Doubt.FITTED_TO_FEW)
+    excess = np.mean((result.mean - symbols) ** 2 - result.variance, axis=1)
+    assert excess.mean() < ONE_SIDED_SIGMAS * standard_error(excess)
+
+
+def test_sampling_a_signal_of_few_terms(monkeypatch):
+    """The check shows larger variances, which the errors bear out."""
+    monkeypatch.setattr(choice, "MOST_AUTOMATIC_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    prior = fg.SpikeAndSlab(0.06, 1.0)
+    matrix = rng.standard_normal((128, 32)) / 128**0.5
+    symbols = prior.sample(rng, (20, 32))
+    converter = fg.Quantised([-0.1, 0, 0.1], 1e-4)
+    y = converter.observe(symbols @ matrix.T, rng)
+    before, after = (fg.infer(matrix, y, prior=prior, likelihood=converter, backend=name) for name in ("auto", "mcmc"))
+    assert "backend='mcmc'" in warning(before, choice.FEW_TERMS_REASON)
+    assert not warning(after, choice.FEW_TERMS_REASON)
+    assert_gains(np.log(after.variance.mean(axis=1) / before.variance.mean(axis=1)))
+    excess = loss(after, symbols) - after.variance.mean(axis=1)
+    assert excess.mean() < ONE_SIDED_SIGMAS * standard_error(excess)
 
 
 def test_stating_a_factor_of_few_symbols():

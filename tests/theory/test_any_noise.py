@@ -77,3 +77,5 @@ def test_counts_have_fixed_points_but_no_curve_of_thresholds():
     with pytest.warns(fg.InferenceWarning, match="more load can help"):
         assert not any(theory.thresholds())
     assert [point.ber for point in theory.fixed_points()] == pytest.approx([theory.run().ber], rel=1e-4)
+    # The comparison that the warning advises shows as much: this load has one fixed point.
+    assert theory.run(start="solution").ber == pytest.approx(theory.run().ber, rel=1e-3)

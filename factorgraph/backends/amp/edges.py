@@ -102,7 +102,7 @@ class Edges(Backend):
         return not floods(summary.settings.schedule)
 
     def cost(self) -> float:
-        return 20.0
+        return 250.0
 
     def why_chosen(self, summary: Summary) -> str:
         return f"{type(summary.settings.schedule).__name__} sends on chosen edges"

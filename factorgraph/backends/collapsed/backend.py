@@ -116,7 +116,7 @@ class Collapsed(InDoublePrecision):
 
     def cost(self) -> float:
         """It comes after `vamp`, and before `covariance`."""
-        return 100.0
+        return 25.0
 
     def why_chosen(self, summary: Summary) -> str:
         return f"{departure_from_independence(summary).reason}, and the signal is sparse"

@@ -117,7 +117,7 @@ class Search(Summation):
         return structure.has_light_rows and columns <= rows
 
     def cost(self) -> float:
-        return 30.0
+        return 10.0
 
     def why_chosen(self, summary: Summary) -> str:
         if sparse_structure(self, summary) is None:

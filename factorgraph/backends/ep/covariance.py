@@ -186,7 +186,7 @@ class Covariance(OnNormalEquations):
         return self.input.is_continuous or ~summary.is_coherent
 
     def cost(self) -> float:
-        return 300.0
+        return 40.0
 
     def why_chosen(self, summary: Summary) -> str:
         return departure_from_independence(summary).reason

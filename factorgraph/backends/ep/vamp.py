@@ -245,7 +245,7 @@ class VAMP(Backend):
         return bool(np.all(summary.spread.is_even & ~summary.spread.is_independent))
 
     def cost(self) -> float:
-        return 10.0
+        return 15.0
 
     def why_chosen(self, summary: Summary) -> str:
         return departure_from_independence(summary).reason

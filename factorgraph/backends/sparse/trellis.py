@@ -210,4 +210,4 @@ class WideTrellis(Trellis):
         return structure is not None and structure.band is not None and not structure.has_narrow_band
 
     def cost(self) -> float:
-        return 100.0
+        return 25.0
