@@ -105,10 +105,10 @@ def test_dask_with_a_worker_killed_part_way(tmp_path, expected):
         killer.join()
         assert at_the_kill[0] < TRIALS
         assert counts(fg.simulate(MODEL, trials=2, client=cluster)) == counts(fg.simulate(MODEL, trials=2))
-    with pytest.raises(ValueError, match=r"client must be a Dask client, cluster or address, not 2; .* pass workers="):
-        fg.simulate(MODEL, trials=2, client=2)
         by_address = fg.simulate(MODEL, trials=16, client=cluster.scheduler_address)
         assert counts(by_address) == counts(fg.simulate(MODEL, trials=16))
+    with pytest.raises(ValueError, match=r"client must be a Dask client, cluster or address, not 2; .* pass workers="):
+        fg.simulate(MODEL, trials=2, client=2)
 
 
 def fatal_model(marker, deaths):
