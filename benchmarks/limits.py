@@ -1,11 +1,9 @@
 """The hot paths beside the bare arithmetic that they cannot do without."""
 
-import hashlib
 import subprocess
 import sys
 import tracemalloc
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -15,6 +13,7 @@ from factorgraph_models import CDMA, MIMO
 from threadpoolctl import threadpool_limits
 
 import factorgraph as fg
+from factorgraph.numerics.threads import in_threads
 
 from .measure import Figures, Setting, seconds
 from .mimo import frames_of, our_llr
@@ -27,18 +26,17 @@ def on_threads(count: int, run: Callable[[], Any]) -> Any:
         return run()
 
 
-def _bare_loop(threads: int) -> None:
-    """Work that shares nothing and holds no lock: what a second core of this machine is worth just now."""
-    block = bytes(2**20)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(hashlib.sha256, [block] * 300))
+def _bare_loop() -> None:
+    """Products that share nothing. They show what a second core is worth just now, on a machine that others use too."""
+    square = np.ones((500, 500), np.float32)
+    in_threads(lambda _: (square @ square).size, range(100))
 
 
 def massive_mimo(_: Setting) -> Figures:
     frames = frames_of(MASSIVE, 4096)
     ours, matrix = partial(our_llr, MASSIVE, frames, None), frames.matrix
     runs = [partial(on_threads, *pair) for pair in ((1, ours), (2, ours), (1, lambda: matrix.conj().mT @ matrix))]
-    runs += [partial(_bare_loop, threads) for threads in (1, 2)]
+    runs += [partial(on_threads, threads, _bare_loop) for threads in (1, 2)]
     one, two, product, bare_one, bare_two = seconds(*runs, rounds=15)
     yield (
         "128×32 16-QAM, told nothing, one thread",

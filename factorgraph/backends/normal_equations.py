@@ -7,7 +7,7 @@ import numpy as np
 
 from ..channels import noise_level
 from ..numerics.arrays import Array, Field, Moments
-from ..numerics.linear import inverse_factor
+from ..numerics.linear import column_products, inverse_factor
 from ..numerics.threads import cached_without_lock
 from .double_precision import InDoublePrecision
 
@@ -74,7 +74,7 @@ class OnNormalEquations(InDoublePrecision):
 
     @cached_without_lock
     def _gram(self) -> Array:
-        return np.asarray(self._array.mT @ self._array)
+        return column_products(self._array)
 
     @cached_without_lock
     def _matched(self) -> Array:

@@ -81,10 +81,11 @@ def _of_noise(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
     def tested(test: Callable[[Backend, BatchState], Array]) -> Array:
         return solution.gather(lambda block, state: test(block.backend, state))
 
+    # The residuals of a backend that has failed hold signal, which passes for any fault of the noise.
+    cause = "the backend may have failed; if not, " if is_unsuited else ""
     mixture = remedies.with_any_backend(solution, "try likelihood=GaussianMixture(), or --noise mixture")
     if not solution.backend.output.likelihood.is_learned:
         guess = remedies.against_wrong_level(solution)
-        cause = "the backend may have failed; if not, " if is_unsuited else ""
         larger = "the residuals are far larger than the stated noise"
         yield Doubt(
             tested(model_checks.is_too_noisy), larger, f"{cause}{guess}; or check prior", blames_stated_noise=True
@@ -98,12 +99,13 @@ def _of_noise(solution: Solution, is_unsuited: bool) -> Iterator[Doubt]:
     yield Doubt(
         tested(model_checks.has_offset),
         "the residuals have an offset",
-        f"take it from y, or {mixture}",
+        f"{cause}take it from y, or {mixture}",
         blames_stated_noise=True,
     )
     frozen = "the beliefs are sure of symbols that do not fit the likelihood, so some of them may be wrong"
     yield Doubt(tested(model_checks.is_sure_of_the_unlikely), frozen, "check its parameters, or let it learn them")
-    yield Doubt(tested(model_checks.has_outlier), "some residuals are far too large for Gaussian noise", mixture)
+    outliers = "some residuals are far too large for Gaussian noise"
+    yield Doubt(tested(model_checks.has_outlier), outliers, f"{cause}{mixture}")
     yield from _of_clipping(solution)
     if _shares_a_matrix_under_white_noise(solution) and has_coloured_residuals(
         GivenFrames(solution.backend.graph), solution

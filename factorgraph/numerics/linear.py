@@ -9,6 +9,8 @@ from .arrays import Array
 SMALLEST_LOOPED = 12
 #: Beyond this many real columns the symmetric product is the faster.
 MOST_IN_GENERAL_PRODUCT = 64
+#: For a real matrix the general product is clearly the faster only up to this many.
+MOST_REAL_IN_GENERAL_PRODUCT = 8
 
 
 def inverse_factor(matrices: Array) -> Array:
@@ -43,6 +45,8 @@ def inverse_from_factor(factor: Array) -> Array:
 
 def column_products(columns: Array) -> Array:
     """AᴴA of matrices (…, N, K)."""
+    if columns.dtype.kind == "f" and columns.shape[-1] <= MOST_REAL_IN_GENERAL_PRODUCT:
+        return np.asarray(columns.mT @ columns.copy())
     if columns.dtype.kind != "c" or columns.strides[-1] != columns.itemsize:
         return np.asarray(columns.conj().mT @ columns)
     # The symmetric product of the real and imaginary parts needs no conjugate copy, and half of the arithmetic.
