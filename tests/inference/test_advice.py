@@ -202,6 +202,17 @@ def test_an_unstable_run_under_a_continuous_prior_is_not_sent_to_survey():
     assert "Survey" not in "".join(before.warnings)
 
 
+def test_an_outlier_behind_an_unsuited_backend_is_not_blamed_on_the_noise_alone():
+    def advice(rows, columns):
+        matrix, _, y = problem(rows, columns, 0.05)
+        y[0] += 30
+        return warning(fg.infer(matrix, y, backend="dense", likelihood=fg.Gaussian()), Doubt.OUTLIERS)
+
+    assert "the backend may have failed" in advice(60, 12)
+    assert "GaussianMixture" in advice(800, 100)
+    assert "the backend may have failed" not in advice(800, 100)
+
+
 def test_a_slower_course_to_one_solution():
     examples, _, labels = stacked(PerceptronStorage(weights=201, examples=146), 16)
     quick, slow = (fg.infer(examples, labels, likelihood=fg.Probit(), ansatz=fg.Coupled(rate=r)) for r in (0.5, 0.02))
