@@ -108,7 +108,7 @@ def _suspects_from_means(backend: Backend, numbers: Array, means: Array) -> Arra
     is_screened = np.empty(numbers.size, bool)
     is_screened[order] = shape_of([observed.values[as_index(numbers[order])]]).is_not_gaussian(SCREENING_SHARE)
     is_screened[::SENTINEL_SPACING] = True
-    with ONE_BLAS_THREAD:
+    with ONE_BLAS_THREAD:  # For so few frames, BLAS's threads would spin for longer than they work.
         if not fails(np.flatnonzero(is_screened)).any():
             return numbers[:0]
     return np.asarray(numbers[fails(np.arange(numbers.size))])

@@ -32,11 +32,6 @@ class _Scaled(AdditiveNoise):
         return learning.fit(start, cavity, {"scale": True}, previous)
 
 
-def learns_one_number(likelihood: Likelihood) -> bool:
-    """Whether all that is left open is known to be one number, such as a scale."""
-    return likelihood.is_learned and (isinstance(likelihood, _Scaled) or len(checks.learned_fields(likelihood)) == 1)
-
-
 @attrs.frozen
 class Laplace(_Scaled):
     """Noise of density exp(−|n|/scale)/(2·scale), so of variance 2·scale².

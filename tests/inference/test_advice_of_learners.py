@@ -56,15 +56,6 @@ def test_stating_a_mixture_that_was_fitted_to_few_rows():
     assert_helps(Doubt.FITTED_TO_FEW, "state it", before, after, symbols)
 
 
-def test_a_scale_that_was_fitted_to_few_rows_is_honest_and_needs_no_advice():
-    matrix, symbols, field = problem(12, 8, 0, frames=(40,), shared=False)
-    y = fg.Laplace(0.3).observe(field, np.random.default_rng(1))
-    result = fg.infer(matrix, y, likelihood=fg.Laplace(), backend="mcmc")
-    assert not warning(result, Doubt.FITTED_TO_FEW)
-    excess = np.mean((result.mean - symbols) ** 2 - result.variance, axis=1)
-    assert excess.mean() < ONE_SIDED_SIGMAS * standard_error(excess)
-
-
 def test_sampling_a_signal_of_few_terms(monkeypatch):
     """The check shows larger variances, which the errors bear out."""
     monkeypatch.setattr(choice, "MOST_AUTOMATIC_ENTRIES", 0)

@@ -13,7 +13,6 @@ from ...channels.continuous import ContinuousInput
 from ...diagnostics.doubts import Doubt
 from ...graph import Turn
 from ...likelihoods import Gaussian
-from ...likelihoods.heavy_tailed import learns_one_number
 from ...numerics import checks
 from ...numerics.arrays import Array, Moments, object_array, take_frames
 from ...numerics.progress import Heartbeat
@@ -47,10 +46,8 @@ LEAST_DOUBLINGS = 2
 #: A chain cannot vouch for odds that it has had no time to see. So it counts as having seen each bit's other value
 #: this often in its first sweeps. A frame that needs more sweeps learns no more from them, since it moves more slowly.
 UNSEEN = 0.1
-#: A noise that is fitted to fewer real observations than this may fit a wrong answer,
+#: A noise that is fitted to fewer real observations than this may fit a wrong answer.
 LEAST_ROWS_TO_FIT = 24
-#: or than this, if only one number is fitted.
-LEAST_ROWS_TO_FIT_ONE_NUMBER = 8
 FRAMES_A_BLOCK = 32
 
 
@@ -174,9 +171,8 @@ class MCMC(InDoublePrecision):
         if self.output.is_gaussian or not self.output.likelihood.is_learned:
             return
         rows = np.broadcast_to(np.ravel(self.output.observed.rows_present), self.numbers.shape)
-        least = LEAST_ROWS_TO_FIT_ONE_NUMBER if learns_one_number(self.output.likelihood) else LEAST_ROWS_TO_FIT
-        is_too_few = (np.full(1, rows.sum()) if self.output.pool else rows) < least
-        finding = f"the noise was fitted to under {least} observations, so the beliefs may be too sure"
+        is_too_few = (np.full(1, rows.sum()) if self.output.pool else rows) < LEAST_ROWS_TO_FIT
+        finding = f"the noise was fitted to under {LEAST_ROWS_TO_FIT} observations, so the beliefs may be too sure"
         yield Doubt(is_too_few, finding, "state it, or pool frames that share it")
 
     def doubts_of_batch(self, summary: Summary, state: BatchState) -> Iterator[Doubt]:
