@@ -96,8 +96,11 @@ def test_the_bigaussian_table_by_simulation():
         assert gap.difference == pytest.approx(expected, abs=band), gap
         # Two that the table tells apart come in its order.
         assert abs(expected) < 2 * 0.0005 or gap.difference * expected > 0, gap
-    # One step of symmetry breaking beats RS beyond doubt.
-    gap = study.differences[0]
+
+
+def test_one_step_of_symmetry_breaking_beats_rs_on_paired_samples():
+    # The theory's gap is 0.0024; 80,000 bits put that at about five standard errors.
+    gap = fg.simulate(BiGaussianCDMA(users=1000, chips=4000), ["rs", "1rsb"], trials=80).differences[0]
     assert (gap.ansatz, gap.reference) == ("1rsb", "rs")
     assert gap.interval[1] < 0
 
