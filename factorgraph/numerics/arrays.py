@@ -182,6 +182,6 @@ def log_sum(terms: Array, axis: int, least: float = -60) -> tuple[Array, Array]:
     """
     top = terms.max(axis=axis, keepdims=True)
     terms -= np.where(np.isfinite(top), top, 0)
-    terms.clip(least, 0, out=terms)
+    terms.clip(least, 0, out=terms)  # NumPy clips faster than it takes a maximum with one number.
     np.exp(terms, out=terms)
     return top.squeeze(axis) + np.log(terms.sum(axis=axis)), terms

@@ -7,10 +7,10 @@ from .arrays import Array
 
 #: From this size on, two triangular LAPACK calls a matrix beat NumPy's batched general inverse.
 SMALLEST_LOOPED = 12
-#: Beyond this many real columns the symmetric product is the faster.
-MOST_IN_GENERAL_PRODUCT = 64
-#: For a real matrix the general product is clearly the faster only up to this many.
+#: The general product is faster than the symmetric one up to this many columns of a real matrix,
 MOST_REAL_IN_GENERAL_PRODUCT = 8
+#: and up to this many real and imaginary parts of a complex one.
+MOST_PARTS_IN_GENERAL_PRODUCT = 64
 
 
 def inverse_factor(matrices: Array) -> Array:
@@ -45,13 +45,17 @@ def inverse_from_factor(factor: Array) -> Array:
 
 def column_products(columns: Array) -> Array:
     """AᴴA of matrices (…, N, K)."""
-    if columns.dtype.kind == "f" and columns.shape[-1] <= MOST_REAL_IN_GENERAL_PRODUCT:
-        return np.asarray(columns.mT @ columns.copy())
+    if columns.dtype.kind == "f":
+        return _real_column_products(columns, MOST_REAL_IN_GENERAL_PRODUCT)
     if columns.dtype.kind != "c" or columns.strides[-1] != columns.itemsize:
         return np.asarray(columns.conj().mT @ columns)
     # The symmetric product of the real and imaginary parts needs no conjugate copy, and half of the arithmetic.
     parts = columns.view(columns.real.dtype)
-    # With a copy it is a general product, for which BLAS has a quicker way when it is small.
-    same = parts.copy() if parts.shape[-1] <= MOST_IN_GENERAL_PRODUCT else parts
-    pairs = (parts.mT @ same).view(columns.dtype)
+    pairs = _real_column_products(parts, MOST_PARTS_IN_GENERAL_PRODUCT).view(columns.dtype)
     return np.asarray(pairs[..., ::2, :] - 1j * pairs[..., 1::2, :])
+
+
+def _real_column_products(columns: Array, most_in_general_product: int) -> Array:
+    """With a copy it is a general product, for which BLAS has a quicker way when it is small."""
+    same = columns.copy() if columns.shape[-1] <= most_in_general_product else columns
+    return np.asarray(columns.mT @ same)

@@ -148,12 +148,12 @@ def test_threads_callers_and_forks_change_nothing(kernel_runs, monkeypatch):
             np.testing.assert_array_equal(ours, due)
 
 
+def of_blas():
+    return [library.num_threads for library in threads.blas().lib_controllers]
+
+
 def test_threads_that_are_taken_from_blas_are_ours_until_they_go_back(monkeypatch):
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
-
-    def of_blas():
-        return [library.num_threads for library in threads.blas().lib_controllers]
-
     with threadpool_limits(2):
         before = (threads.thread_count(), of_blas())
         with threads.threads_taken_from_blas():
@@ -162,9 +162,6 @@ def test_threads_that_are_taken_from_blas_are_ours_until_they_go_back(monkeypatc
 
 
 def test_blas_gets_its_threads_back_from_calls_that_overlap():
-    def of_blas():
-        return {library.num_threads for library in threads.blas().lib_controllers}
-
     first, second = ExitStack(), ExitStack()
     with threadpool_limits(2):
         before = of_blas()
@@ -173,7 +170,7 @@ def test_blas_gets_its_threads_back_from_calls_that_overlap():
         first.close()
         meanwhile = of_blas()
         second.close()
-        assert (meanwhile, of_blas()) == ({1}, before)
+        assert (set(meanwhile), of_blas()) == ({1}, before)
 
 
 def test_two_blocks_compute_a_cached_property_at_once():
